@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run them from the top of the checkout, with python -m."""

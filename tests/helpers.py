@@ -1,0 +1,60 @@
+import numpy as np
+import torch
+
+
+def double(values, **options):
+    return torch.tensor(np.asarray(values), dtype=torch.float64, **options)
+
+
+def line(*values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)[:, None]
+
+
+def random_problem(seed, n=5, m=7, q=2, batch=()):
+    """Clouds whose quadratic optimum is well above 0, with uneven weights."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.uniform(0.3, 1, (*batch, n)), rng.uniform(0.3, 1, (*batch, m))
+    x, y = 1.5 * rng.normal(size=(*batch, n, q)), rng.normal(size=(*batch, m, q)) + 0.3
+    return [double(v) for v in (x, y, a / a.sum(-1, keepdims=True), b / b.sum(-1, keepdims=True))]
+
+
+def random_market(seed, n=5, m=7, q=2, batch=()):
+    _, _, a, b = random_problem(seed, n, m, q, batch)
+    rng = np.random.default_rng(seed)
+    alpha = rng.dirichlet(np.ones(q), (*batch, n))
+    x = np.concatenate([rng.uniform(0.5, 1.5, (*batch, n, 1)), alpha], axis=-1)
+    return [double(x), double(rng.uniform(0.1, 1, (*batch, m, q))), a, b]
+
+
+def arrays(tensors):
+    return [tensor.detach().cpu().numpy() for tensor in tensors]
+
+
+def squared_distances(x, y):
+    return (x[..., :, None, :] - y[..., None, :, :]).square().sum(-1)
+
+
+def squared_error(x, z):
+    return (x - z).square().sum(-1)
+
+
+def assert_close(found, expected, atol=0.0, rtol=0.0):
+    found = found.detach().cpu().double()
+    expected = torch.as_tensor(expected, dtype=torch.float64).detach().cpu().expand_as(found)
+    torch.testing.assert_close(found, expected, atol=atol, rtol=rtol)
+
+
+def assert_brackets(solution, optimum, slack):
+    """The optimum, known to within ``slack``, lies between the value and the bound."""
+    low, high = sorted([solution.value.item(), solution.bound.item()])
+    assert low - slack <= optimum <= high + slack, (low, optimum, high)
+
+
+def assert_feasible(solution, a, b, unnormalized=False):
+    plan = solution.plan
+    slack = 1e-6 if plan.dtype == torch.float32 else 1e-10
+    assert (plan >= 0).all()
+    assert_close(plan.sum(-2), b, atol=slack)
+    assert_close(plan.sum(-1), solution.marginal_a, atol=slack)
+    if not unnormalized:
+        assert_close(plan.sum(-1), a, atol=slack)

@@ -1,0 +1,89 @@
+"""Helpers for records whose tensors all have one leading batch dimension."""
+
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Record:
+    """Apply ``fn`` to the matching tensors of nested dataclasses; keep every other field."""
+    if isinstance(record, Tensor):
+        return fn(record, *others)  # type: ignore[return-value]
+    if not is_dataclass(record):
+        return record
+    fields = {
+        name: map_tensors(fn, field, *(getattr(other, name) for other in others))
+        for name, field in vars(record).items()
+    }
+    return type(record)(**fields)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def per_problem(numbers: Tensor, like: Tensor) -> Tensor:
+    """View one number a problem so that it broadcasts against ``like``."""
+    return numbers.view(-1, *(1,) * (like.ndim - 1))
+
+
+def choose(condition: Tensor, chosen: Record, otherwise: Record) -> Record:
+    """Pick between two records, problem by problem."""
+
+    def pick(first: Tensor, second: Tensor) -> Tensor:
+        return torch.where(per_problem(condition, first), first, second)
+
+    return map_tensors(pick, chosen, otherwise)
+
+
+def take(record: Record, index: Tensor) -> Record:
+    return map_tensors(lambda tensor: tensor.index_select(0, index), record)
+
+
+def put(whole: Record, index: Tensor, part: Record) -> Record:
+    return map_tensors(lambda old, new: old.index_copy(0, index, new), whole, part)
+
+
+def blend(old: Record, new: Record, share: Tensor) -> Record:
+    """``(1 - share) * old + share * new``, with one share a problem."""
+
+    def mix(first: Tensor, second: Tensor) -> Tensor:
+        return torch.lerp(first, second, per_problem(share, first).to(first.dtype))
+
+    return map_tensors(mix, old, new)
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Inner products along the last dimension."""
+    return (first * second).sum(-1)
+
+
+def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
+    """``vectorᵀ matrix``. On a CPU, this layout is many times faster than ``matrix @ vector``."""
+    return torch.bmm(vector.unsqueeze(1), matrix).squeeze(1)
+
+
+def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
+    return left_product(vector, matrix.mT)
+
+
+def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
+    """``matrix @ thin``, in the layout that is fast if ``thin`` has few columns."""
+    if thin.shape[2] > 8:
+        return torch.bmm(matrix, thin)
+    return torch.bmm(thin.mT.contiguous(), matrix.mT).mT
+
+
+def sum_over_pairs(a: Tensor, matrix: Tensor, b: Tensor) -> Tensor:
+    """``Σ_ij a_i matrix_ij b_j``."""
+    return dot(a, right_product(matrix, b.to(matrix.dtype)))
+
+
+def join(blocks: list[Tensor]) -> Tensor:
+    """Put results for blocks of rows back together."""
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)

@@ -1,0 +1,1 @@
+"""Derivatives of a solution. No solver is ever unrolled."""

@@ -1,0 +1,71 @@
+"""Matrices with an entry for each pair (i, j), visited in blocks of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import left_product, right_product
+
+# Matrices bound for an exponential are kept in base 2: exp2 is three times faster than exp.
+LOG2_E = 1.4426950408889634
+
+
+def clamped_exp2_(exponent: Tensor) -> Tensor:
+    """``2 ** exponent`` in place, clear of overflow and of denormals, which are slow on a CPU."""
+    reach = 60 if exponent.dtype == torch.float32 else 200
+    return exponent.clamp_(-reach, reach).exp2_()
+
+
+@dataclass(frozen=True, eq=False)
+class PairMatrix:
+    """``left rightᵀ + weight · dense``, formed one block of rows at a time."""
+
+    left: Tensor  # (B, n, k)
+    right: Tensor  # (B, k, m)
+    dense: Tensor | None  # (B, n, m)
+    weight: Tensor | None  # (B, 1, 1)
+    block_rows: int
+
+    def block(self, rows: slice | Tensor = slice(None)) -> Tensor:
+        block = torch.bmm(self.left[:, rows], self.right)
+        if self.dense is None:
+            return block
+        if self.weight is None:
+            return block.add_(self.dense[:, rows])
+        return block.addcmul_(self.dense[:, rows], self.weight)
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        for first in range(0, self.left.shape[1], self.block_rows):
+            rows = slice(first, first + self.block_rows)
+            yield rows, self.block(rows)
+
+    def row_minima(self, b: Tensor, reg: float = 0.0) -> Tensor:
+        """``min_j M_ij``, or with ``reg`` the soft-min ``−reg log Σ_j b_j exp(−M_ij / reg)``."""
+        minima = self.left.new_empty(self.left.shape[:2], dtype=torch.float64)
+        for rows, block in self.blocks():
+            least = block.amin(2, keepdim=True)
+            minima[:, rows] = least.squeeze(2)
+            if reg:
+                mass = right_product(_boltzmann_(block, least, reg), b.to(block.dtype))
+                minima[:, rows] -= reg * mass.double().log()
+        return minima
+
+    def column_minima(self, a: Tensor, reg: float = 0.0) -> Tensor:
+        """`row_minima` down the columns."""
+        minima = torch.full_like(self.right[:, 0], torch.inf, dtype=torch.float64)
+        for rows, block in self.blocks():
+            least = block.amin(1, keepdim=True)
+            if reg:
+                mass = left_product(a[:, rows].to(block.dtype), _boltzmann_(block, least, reg))
+                log_mass = mass.double().log() - least.squeeze(1).double() / reg
+                minima = -reg * torch.logaddexp(-minima / reg, log_mass)
+            else:
+                minima = torch.minimum(minima, least.squeeze(1))
+        return minima
+
+
+def _boltzmann_(block: Tensor, least: Tensor, reg: float) -> Tensor:
+    rate = min(LOG2_E / reg, torch.finfo(block.dtype).max)
+    return clamped_exp2_(block.sub_(least).mul_(-rate))

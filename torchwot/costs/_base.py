@@ -1,0 +1,86 @@
+"""The form that every cost takes: ``c(x_i, K_i) = <C_i, K_i> + h_i(K_i Φ)``."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchwot._checks import as_tensor, common_batch_shape
+from torchwot._clouds import Clouds
+from torchwot.costs._outer import Outer
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A cost on given points, in its own sign and with the batch shape in front."""
+
+    pair_cost: Tensor | None = None  # C, (..., n, m)
+    features: Tensor | None = None  # Φ, (..., m, d); if None, h takes the kernel row itself
+    outer: Outer | None = None  # h
+    target: Tensor | None = None  # (..., n, d): the constraint K Φ = target
+
+
+class Cost(nn.Module):
+    """The common type of the costs. For a new one, give a function to `Barycentric` or `General`.
+
+    Attributes:
+        maximize: whether this is a production, to be maximised.
+    """
+
+    maximize: bool = False
+    _needs_dense_plan: ClassVar[bool] = False
+    _needs_unit_rows: ClassVar[bool] = False
+    _parameter_names: ClassVar[tuple[str, ...]] = ()  # those with one number a problem
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        raise TypeError(
+            f"{type(self).__name__} is not a usable cost; "
+            "give your function to costs.Barycentric, costs.Linear or costs.General"
+        )
+
+    def _check(self, clouds: Clouds) -> None:
+        """Raise if the cost is not defined on these points, or its parameters are out of range."""
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return common_batch_shape(
+            {name: getattr(getattr(self, name), "shape", ()) for name in self._parameter_names}
+        )
+
+    def _hold(self, name: str, value: Any) -> None:
+        """Store a parameter so that ``state_dict`` and ``.to()`` treat it as torch's modules do."""
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif isinstance(value, Real) and not isinstance(value, bool):
+            setattr(self, name, float(value))
+        else:
+            self.register_buffer(name, as_tensor(name, value))
+
+    def _parameter(self, name: str, device: torch.device | str = "cpu") -> Tensor:
+        return torch.as_tensor(getattr(self, name), dtype=torch.float64, device=device)
+
+    def extra_repr(self) -> str:
+        return ", ".join(
+            f"{name}={describe(getattr(self, name))}" for name in self._parameter_names
+        )
+
+
+def describe(value: Any) -> str:
+    """A short form of a parameter or a function, for ``repr``."""
+    if isinstance(value, Tensor):
+        shown = value.ndim == 0 and not value.is_meta
+        text = f"{value.item():g}" if shown else f"tensor of shape {tuple(value.shape)}"
+        return f"{text} (learnable)" if isinstance(value, nn.Parameter) else text
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    return repr(value)
+
+
+def require_same_space(cost: Cost, clouds: Clouds) -> None:
+    p, q = clouds.x.shape[-1], clouds.y.shape[-1]
+    if p != q:
+        raise ValueError(
+            f"{type(cost).__name__} needs x and y with the same number of coordinates, "
+            f"got {p} for x and {q} for y"
+        )

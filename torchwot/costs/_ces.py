@@ -1,0 +1,122 @@
+"""The paper's production function, with a constant elasticity of substitution."""
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import dot
+from torchwot._checks import Array, require
+from torchwot._clouds import Clouds
+from torchwot.costs._base import Cost, Terms
+from torchwot.costs._outer import Outer
+
+_LEAST_SKILL = 1e-100  # keeps logarithms and slopes finite at zero
+_SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
+_SUM_TOLERANCE = 1e-4
+
+
+class CES(Cost):
+    """The production ``(A / ζ) (Σ_k α_k z_k^σ)^(ζ/σ)`` of a firm ``x = (A, α_1, …, α_q)``.
+
+    Productivities A, intensities α and skills y must not be negative. A parameter is a float,
+    or a tensor with one entry for each problem of a batch.
+
+    Args:
+        zeta: returns to scale, ``0 < ζ <= 1``.
+        sigma: substitution, ``σ <= 1``. Skills are perfect substitutes at 1 and complements
+            below 0. At 0 it is the Cobb-Douglas limit ``(A / ζ) Π_k z_k^(ζ α_k)``, which exists
+            only if each firm's α sum to 1.
+    """
+
+    maximize = True
+    _parameter_names = ("zeta", "sigma")
+    zeta: float | Tensor
+    sigma: float | Tensor
+
+    def __init__(self, zeta: Array = 0.5, sigma: Array = 0.5) -> None:
+        super().__init__()
+        self._hold("zeta", zeta)
+        self._hold("sigma", sigma)
+        self._check_parameters()
+
+    def _check_parameters(self) -> None:
+        zeta, sigma = self._parameter("zeta"), self._parameter("sigma")
+        require((zeta > 0) & (zeta <= 1), "zeta", zeta, "in (0, 1], for CES to be concave")
+        require(sigma.isfinite() & (sigma <= 1), "sigma", sigma, "<= 1, for CES to be concave")
+
+    def _check(self, clouds: Clouds) -> None:
+        self._check_parameters()
+        x, y = clouds.x, clouds.y
+        if x.shape[-1] != y.shape[-1] + 1:
+            raise ValueError(
+                f"CES needs x = (productivity, one α for each skill), so {y.shape[-1] + 1} columns "
+                f"for the {y.shape[-1]} skills of y, got {x.shape[-1]}"
+            )
+        require(y >= 0, "the skills y", y, "non-negative for CES")
+        require(x >= 0, "the productivities and intensities x", x, "non-negative for CES")
+        sigma = self._parameter("sigma", x.device).unsqueeze(-1)
+        total = x[..., 1:].sum(-1)
+        has_limit = (sigma != 0) | ((total - 1).abs() <= _SUM_TOLERANCE)
+        require(has_limit, "the sum of a firm's α in x", total, "1 for CES with sigma=0")
+        supply = y.amax(-2)
+        can_produce = (sigma > 0) | (supply > 0) | (x[..., 1:].amax(-2) == 0)
+        rule = "positive for CES with sigma <= 0, where no firm can do without it"
+        require(can_produce, "the supply of each skill in y", supply, rule)
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        device = clouds.x.device
+        zeta, sigma = self._parameter("zeta", device), self._parameter("sigma", device)
+        return Terms(features=clouds.y, outer=_Output(clouds, zeta[..., None], sigma[..., None]))
+
+
+class _Output(Outer):
+    """``level · M^ζ``, with M the power mean of z under the weights ``α / Σα``."""
+
+    def __init__(self, clouds: Clouds, zeta: Tensor, sigma: Tensor) -> None:
+        # A skill that nobody has adds nothing, and its infinite slope must stay out of G.
+        supplied = (clouds.y.amax(-2, keepdim=True) > 0) | (sigma == 1).unsqueeze(-1)
+        alpha = clouds.x[..., 1:] * supplied
+        active = alpha.sum(-1) > 0
+        alpha = torch.where(active.unsqueeze(-1), alpha, 1.0)
+        total = alpha.sum(-1)
+        # Dividing by a small σ would magnify the rounding error in Σα = 1.
+        log_total = total.log()
+        is_rounding = log_total.abs() <= 4 * torch.finfo(clouds.dtype).eps
+        log_total = log_total - log_total.detach() * is_rounding
+        exponent = torch.where(sigma == 0, 0.0, zeta / torch.where(sigma == 0, 1.0, sigma))
+
+        self._zeta, self._sigma = zeta, sigma
+        self._weights = alpha / total.unsqueeze(-1)
+        self._level = active * clouds.x[..., 0] / zeta * (exponent * log_total).exp()
+        self._near_zero = sigma.abs() < _SERIES_BELOW
+        self._divisor = torch.where(self._near_zero, 1.0, sigma)
+        self._exclusion = torch.zeros_like(alpha).masked_fill(alpha == 0, -torch.inf)
+
+    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        z = z.clamp(min=_LEAST_SKILL)
+        output, shares = self._output_and_shares(z)
+        return output, (self._zeta * output).unsqueeze(-1) * shares / z
+
+    def hessian(self, z: Tensor) -> Tensor:
+        z = z.clamp(min=_LEAST_SKILL)
+        output, shares = self._output_and_shares(z)
+        zeta, sigma = self._zeta[..., None, None], self._sigma[..., None, None]
+        elasticity = shares / z
+        across = (zeta - sigma) * elasticity.unsqueeze(-1) * elasticity.unsqueeze(-2)
+        own = (sigma - 1) * torch.diag_embed(elasticity / z)
+        return zeta * output[..., None, None] * (across + own)
+
+    def _output_and_shares(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Output, and each skill's share ``α_k z_k^σ / Σ α z^σ`` of it."""
+        sigma, log_z = self._sigma.unsqueeze(-1), z.log()
+        # Measuring from the dominant skill keeps every power at most 1.
+        dominant = (sigma * log_z + self._exclusion).argmax(-1, keepdim=True)
+        pivot = log_z.gather(-1, dominant)
+        spread = log_z - pivot
+        growth = (sigma * spread).clamp(max=300).expm1()
+        mean_growth = dot(self._weights, growth)
+
+        mean = dot(self._weights, spread)
+        series = mean + self._sigma / 2 * (dot(self._weights, spread.square()) - mean.square())
+        log_mean = torch.where(self._near_zero, series, mean_growth.log1p() / self._divisor)
+        output = self._level * (self._zeta * (pivot.squeeze(-1) + log_mean)).exp()
+        return output, self._weights * (1 + growth) / (1 + mean_growth).unsqueeze(-1)

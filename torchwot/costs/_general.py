@@ -1,0 +1,37 @@
+"""A cost of the whole kernel row."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchwot._checks import as_flag
+from torchwot._clouds import Clouds
+from torchwot.costs._base import Cost, Terms, describe
+from torchwot.costs._outer import UserOuter, require_callable
+
+
+class General(Cost):
+    """Any differentiable function of a point and its kernel row ``K_i = P_i / a_i``.
+
+    Args:
+        fn: maps x ``(..., n, p)``, y ``(..., m, q)`` and the kernel ``(..., n, m)`` to
+            ``(..., n)``. Entry i may depend on the kernel only through row i, and must be
+            convex in it.
+        maximize: treat ``fn`` as a production, which must then be concave.
+    """
+
+    _needs_dense_plan = True
+
+    def __init__(
+        self, fn: Callable[[Tensor, Tensor, Tensor], Tensor], *, maximize: bool = False
+    ) -> None:
+        super().__init__()
+        require_callable(fn)
+        self.fn = fn
+        self.maximize = as_flag("maximize", maximize)
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        return Terms(outer=UserOuter(self.fn, (clouds.x, clouds.y), clouds.dtype))
+
+    def extra_repr(self) -> str:
+        return f"{describe(self.fn)}, maximize={self.maximize}"

@@ -1,0 +1,76 @@
+"""Costs that are linear in the plan: classic and martingale transport."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchwot._checks import Array, as_flag, as_tensor
+from torchwot._clouds import Clouds, with_twins
+from torchwot.costs._base import Cost, Terms, describe, require_same_space
+from torchwot.costs._outer import require_output
+
+
+class Linear(Cost):
+    """``Σ_j C_ij K_ij``: classic optimal transport, and entropic transport with ``reg``.
+
+    Args:
+        fn: maps x ``(..., n, p)`` and y ``(..., m, q)`` to C ``(..., n, m)``, or is C itself.
+            A cost of ``inf``, or a production of ``-inf``, forbids a pair.
+        maximize: treat C as a production.
+    """
+
+    _needs_dense_plan = True
+
+    def __init__(
+        self, fn: Callable[[Tensor, Tensor], Tensor] | Array, *, maximize: bool = False
+    ) -> None:
+        super().__init__()
+        self.maximize = as_flag("maximize", maximize)
+        if callable(fn):
+            self.fn = fn
+            return
+        matrix = as_tensor("fn", fn)
+        if matrix.ndim < 2:
+            raise ValueError(
+                f"fn must be a function or a matrix (..., n, m), got shape {tuple(matrix.shape)}"
+            )
+        self._hold("fn", matrix)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        return Terms(pair_cost=self._pair_cost(clouds))
+
+    def _pair_cost(self, clouds: Clouds) -> Tensor:
+        pairs = (clouds.x.shape[-2], clouds.y.shape[-2])
+        shape = (*clouds.batch_shape, *pairs)
+        if isinstance(self.fn, Tensor):
+            if self.fn.shape[-2:] != pairs:
+                raise ValueError(
+                    f"the cost matrix must have shape (..., {pairs[0]}, {pairs[1]}) to match x "
+                    f"and y, got {tuple(self.fn.shape)}"
+                )
+            matrix = self.fn.to(clouds.x.device).expand(shape)
+        else:
+            matrix = self.fn(clouds.x.to(clouds.dtype), clouds.y.to(clouds.dtype))
+            require_output(matrix, shape, "one number for each pair")
+        matrix = with_twins(matrix.to(clouds.dtype), clouds.row_twin)
+        return with_twins(matrix.mT, clouds.column_twin).mT
+
+    def extra_repr(self) -> str:
+        return f"{describe(self.fn)}, maximize={self.maximize}"
+
+
+class Martingale(Linear):
+    """`Linear` under the constraint that each point is its own barycenter (Appendix A).
+
+    A plan exists only if x is below y in convex order. Minimising and maximising give the two
+    model-free bounds on the price of the payoff ``fn``.
+    """
+
+    def _check(self, clouds: Clouds) -> None:
+        require_same_space(self, clouds)
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        return Terms(pair_cost=self._pair_cost(clouds), features=clouds.y, target=clouds.x)

@@ -1,0 +1,154 @@
+"""The γ-weak costs of neural optimal transport, which reward a kernel row for its variance."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import dot
+from torchwot._checks import Array, require
+from torchwot._clouds import Clouds
+from torchwot.costs._base import Cost, Terms, describe, require_same_space
+from torchwot.costs._outer import Outer, require_output
+
+
+class _VarianceReward(Cost):
+    _needs_unit_rows = True
+    gamma: float | Tensor
+
+    def _check_parameters(self) -> None:
+        gamma = self._parameter("gamma")
+        require(gamma.isfinite() & (gamma >= 0), "gamma", gamma, ">= 0, for a convex cost")
+
+    def _check(self, clouds: Clouds) -> None:
+        self._check_parameters()
+        require_same_space(self, clouds)
+
+
+class WeakQuadratic(_VarianceReward):
+    """``∫ ½‖x − y‖² dK(y) − (γ/2) Var(K)``, for WOT.
+
+    Args:
+        gamma: ``γ >= 0``. At 0 this is classic transport, and at 1 half of `Quadratic`.
+    """
+
+    _parameter_names = ("gamma",)
+
+    def __init__(self, gamma: Array) -> None:
+        super().__init__()
+        self._hold("gamma", gamma)
+        self._check_parameters()
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        # The cost ignores translations, and squares of distant points would cancel badly.
+        centre = (clouds.b.unsqueeze(-2) @ clouds.y).detach()
+        x, y = clouds.x - centre, clouds.y - centre
+        gamma = self._parameter("gamma", x.device)[..., None, None]
+        # With s = ∫‖y‖² dK, the cost is ½‖x‖² − x·z + (1 − γ) s / 2 + γ‖z‖² / 2.
+        features = torch.cat([y, dot(y, y).unsqueeze(-1)], dim=-1)
+        linear = torch.cat([-x, ((1 - gamma) / 2).expand_as(x[..., :1])], dim=-1)
+        is_coordinate = torch.arange(features.shape[-1], device=x.device) < y.shape[-1]
+        matrix = gamma * torch.diag(is_coordinate.to(x.dtype))
+        return Terms(features=features, outer=_QuadraticForm(dot(x, x) / 2, linear, matrix))
+
+
+class WeakKernel(_VarianceReward):
+    """`WeakQuadratic` in the feature space of a kernel k, for WOT.
+
+    With ``d(x, y) = k(x, x) + k(y, y) − 2 k(x, y)``, the cost is
+    ``½ ∫ d(x, y) dK(y) − (γ/4) ∬ d(y, y') dK(y) dK(y')``.
+
+    Args:
+        kernel: ``"distance"`` for ``d = ‖x − y‖``; ``"gaussian"`` for
+            ``k = exp(−‖x − y‖² / (2 bandwidth²))``; or a positive-definite function from
+            ``(..., n, q)`` and ``(..., m, q)`` to ``(..., n, m)``.
+        gamma: ``γ >= 0``.
+        bandwidth: of the Gaussian kernel.
+    """
+
+    _needs_dense_plan = True
+    _parameter_names = ("gamma", "bandwidth")
+    bandwidth: float | Tensor
+
+    def __init__(
+        self,
+        kernel: str | Callable[[Tensor, Tensor], Tensor],
+        gamma: Array,
+        *,
+        bandwidth: Array = 1.0,
+    ) -> None:
+        super().__init__()
+        if not callable(kernel) and kernel not in ("distance", "gaussian"):
+            raise ValueError(f"kernel must be 'distance', 'gaussian' or a function, got {kernel!r}")
+        self.kernel = kernel
+        self._hold("gamma", gamma)
+        self._hold("bandwidth", bandwidth)
+        self._check_parameters()
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        bandwidth = self._parameter("bandwidth")
+        require(bandwidth.isfinite() & (bandwidth > 0), "bandwidth", bandwidth, "positive")
+
+    def _check(self, clouds: Clouds) -> None:
+        super()._check(clouds)
+        if callable(self.kernel):
+            with torch.no_grad():
+                gram = self._centred_gram(clouds)
+            require(gram.isfinite(), "the kernel", gram, "finite")
+            spectrum = torch.linalg.eigvalsh(gram)
+            least, most = spectrum[..., 0], spectrum[..., -1]
+            noise = torch.finfo(clouds.dtype).eps ** 0.5 * most.abs()
+            rule = ">= 0, for a positive-definite kernel and so a convex cost"
+            require(least >= -noise, "the kernel's least eigenvalue on y", least, rule)
+
+    def _terms(self, clouds: Clouds) -> Terms:
+        gamma = self._parameter("gamma", clouds.x.device)[..., None, None]
+        gram = self._centred_gram(clouds)
+        # Var(K) = K·diag(gram) − K·gram·K.
+        norms = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        linear = (self._feature_distances(clouds.x, clouds.y, clouds.dtype) - gamma * norms) / 2
+        return Terms(outer=_QuadraticForm(torch.zeros_like(clouds.a), linear, gamma * gram))
+
+    def _centred_gram(self, clouds: Clouds) -> Tensor:
+        """Inner products of the features of y, measured from their mean."""
+        distances = self._feature_distances(clouds.y, clouds.y, clouds.dtype)
+        b = clouds.b.detach().unsqueeze(-2)
+        to_mean = b @ distances
+        return (to_mean + to_mean.mT - distances - to_mean @ b.mT) / 2
+
+    def _feature_distances(self, x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+        if callable(self.kernel):
+            kernel = self.kernel
+
+            def k(first: Tensor, second: Tensor) -> Tensor:
+                matrix = kernel(first.to(dtype), second.to(dtype))
+                require_output(matrix, (*first.shape[:-1], second.shape[-2]), "one for each pair")
+                return matrix.to(torch.float64)
+
+            x_norms, y_norms = (k(p, p).diagonal(dim1=-2, dim2=-1) for p in (x, y))
+            return x_norms.unsqueeze(-1) + y_norms.unsqueeze(-2) - 2 * k(x, y)
+        distance = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+        if self.kernel == "distance":
+            return distance
+        bandwidth = self._parameter("bandwidth", x.device)[..., None, None]
+        return -2 * torch.expm1(-(distance / bandwidth).square() / 2)
+
+    def extra_repr(self) -> str:
+        return f"{describe(self.kernel)}, {super().extra_repr()}"
+
+
+class _QuadraticForm(Outer):
+    """``constant_i + linear_i·z + ½ z·matrix·z``."""
+
+    is_quadratic = True
+
+    def __init__(self, constant: Tensor, linear: Tensor, matrix: Tensor) -> None:
+        self._constant, self._linear, self._matrix = constant, linear, matrix
+
+    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        bend = z @ self._matrix
+        return self._constant + dot(self._linear + bend / 2, z), self._linear + bend
+
+    def hessian(self, z: Tensor) -> Tensor:
+        return self._matrix.expand(*z.shape[:-2], -1, -1).unsqueeze(-3)

@@ -1,0 +1,5 @@
+"""The modules, which `torchwot` also exports."""
+
+from torchwot.nn._transport import WOTLayer, WOTLoss
+
+__all__ = ["WOTLayer", "WOTLoss"]

@@ -1,0 +1,120 @@
+"""`solve` as a loss and as a layer."""
+
+import inspect
+
+from torch import Tensor, nn
+
+from torchwot._checks import Array
+from torchwot._modes import uncompiled
+from torchwot._options import MethodChoice, Options, read_options
+from torchwot._solution import Solution
+from torchwot._solve import full_solution, value_only
+from torchwot.costs import Cost
+
+_OPTION_NAMES = ("unnormalized", "reg", "method", "tol", "atol", "max_iter", "progress")
+
+
+class _Transport(nn.Module):
+    """Holds the options as plain attributes, which a schedule may change between calls."""
+
+    def __init__(
+        self,
+        cost: Cost | None = None,
+        *,
+        unnormalized: bool = False,
+        reg: float = 0.0,
+        method: MethodChoice = "auto",
+        tol: float = 1e-4,
+        atol: float | None = None,
+        max_iter: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        self.cost, self.unnormalized, self.reg, self.method = cost, unnormalized, reg, method
+        self.tol, self.atol, self.max_iter, self.progress = tol, atol, max_iter, progress
+        self.cost = self._options().cost
+
+    def _options(self) -> Options:
+        return read_options(cost=self.cost, **{name: getattr(self, name) for name in _OPTION_NAMES})
+
+    def extra_repr(self) -> str:
+        defaults = inspect.signature(_Transport.__init__).parameters
+        changed = [
+            n for n in _OPTION_NAMES if n == "tol" or getattr(self, n) != defaults[n].default
+        ]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in changed)
+
+
+class WOTLayer(_Transport):
+    """`torchwot.solve` as a module: it takes the same options, and returns a `Solution`.
+
+    The barycenters, plan, sizes and potentials are differentiated implicitly, so the memory of
+    a backward pass does not depend on the number of iterations. The layer keeps no state
+    between calls; pass the last solution as ``init`` for a warm start.
+    """
+
+    @uncompiled
+    def forward(
+        self,
+        x: Array,
+        y: Array,
+        a: Array | None = None,
+        b: Array | None = None,
+        *,
+        init: Solution | None = None,
+    ) -> Solution:
+        return full_solution(x, y, a, b, self._options(), init)
+
+
+class WOTLoss(_Transport):
+    """The optimal value of `torchwot.solve`, with its gradient from the envelope theorem.
+
+    The value keeps the cost's own sign, so for a production it is output.
+
+    Args:
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch. The other arguments are
+            those of `torchwot.solve`.
+    """
+
+    def __init__(
+        self,
+        cost: Cost | None = None,
+        *,
+        reduction: str = "mean",
+        unnormalized: bool = False,
+        reg: float = 0.0,
+        method: MethodChoice = "auto",
+        tol: float = 1e-3,
+        atol: float | None = None,
+        max_iter: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(
+            cost,
+            unnormalized=unnormalized,
+            reg=reg,
+            method=method,
+            tol=tol,
+            atol=atol,
+            max_iter=max_iter,
+            progress=progress,
+        )
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
+        self.reduction = reduction
+
+    @uncompiled
+    def forward(
+        self,
+        x: Array,
+        y: Array,
+        a: Array | None = None,
+        b: Array | None = None,
+        *,
+        init: Solution | None = None,
+    ) -> Tensor:
+        values = value_only(x, y, a, b, self._options(), init)
+        return values if self.reduction == "none" else getattr(values, self.reduction)()
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction!r}, {super().extra_repr()}"

@@ -1,0 +1,177 @@
+"""Accelerated mirror steps that choose their own length.
+
+The gradient is taken between the latest plan and the average of all plans, as in Nesterov's
+method, which permits steps that grow with the iteration count. The column potential has momentum
+too, since a few Sinkhorn sweeps can correct a good guess but cannot find it from scratch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import blend, choose, dot
+from torchwot._plans import DensePlan, Plan
+from torchwot._problem import Problem
+from torchwot.solvers._method import Prices, WarmStart
+from torchwot.solvers._rounding import round_on_support
+from torchwot.solvers._sinkhorn import Exponent, Projection
+
+_PLAN_FRICTION = 4.0  # Nesterov's is 2; more of it lets the latest plan settle too
+_POTENTIAL_FRICTION = 3.0
+_LINEAR_POTENTIAL_FRICTION = 8.0
+_GROWTH = 1.1
+_EARLY_GROWTH = 4.0
+_MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
+_WARM_AGE = 20.0  # a warm start keeps some momentum, so that one step cannot undo it
+_WARM_HEAT = 0.03  # its least temperature, as a share of its gap
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The latest accepted plan, by its factors."""
+
+    exponent: Exponent
+    drift: Tensor  # the last change of its potential
+    column: Tensor  # the column factor, the column sums over b, and the moments
+    demand: Tensor
+    moments: Tensor
+    age: Tensor  # accepted steps
+
+
+@dataclass(frozen=True, eq=False)
+class AcceleratedState:
+    iterate: Iterate
+    length: Tensor  # of a plain mirror step: about 1 / curvature
+    mean_moments: Tensor
+    prices: Prices  # of the latest step alone
+    mean_prices: Prices
+    plan: Plan | None
+    mean_plan: DensePlan | None  # None if streaming: an average has no compact form
+
+
+def start(problem: Problem, warm: WarmStart | None, length: float | None) -> AcceleratedState:
+    exponent, z = Exponent.of_product_plan(problem), problem.product_moments()
+    prices = Prices(problem.tangent(z), exponent.potential)
+    first, mean_plan = 1 / problem.scale, None
+    if warm is not None:
+        footing, z = warm.footing, warm.moments
+        temperature = footing.temperature.maximum(_WARM_HEAT * warm.gap).clamp(min=problem.reg)
+        exponent = exponent.tilted(1 / temperature, footing.slope, footing.potential, 0.0)
+        prices, first = Prices(problem.tangent(z), footing.potential), footing.step_length
+        mean_plan = warm.plan if isinstance(warm.plan, DensePlan) and problem.curve else None
+    iterate = Iterate(
+        exponent=exponent,
+        drift=torch.zeros_like(problem.b),
+        column=exponent.column,
+        demand=torch.ones_like(problem.b),
+        moments=z,
+        age=torch.full_like(problem.scale, _WARM_AGE if warm else 0.0),
+    )
+    if length is not None:
+        first = torch.full_like(first, length)
+    return AcceleratedState(iterate, first, z, prices, prices, None, mean_plan)
+
+
+def advance(
+    problem: Problem,
+    state: AcceleratedState,
+    project: Callable[[Exponent], Projection],
+    *,
+    momentum: bool,
+    caution: float | None,
+) -> AcceleratedState:
+    """One step. ``caution`` scales the adaptive step length; None keeps the length fixed."""
+    old = state.iterate
+    momentum = momentum and problem.curve is not None
+    share = _PLAN_FRICTION / (old.age + _PLAN_FRICTION) if momentum else torch.ones_like(old.age)
+    if momentum and problem.reg:
+        # The objective is then strongly convex, and old plans may be forgotten faster.
+        share = torch.maximum(share, (state.length * problem.reg).sqrt().clamp(max=1))
+    step = state.length / share
+    tangent = problem.tangent(blend(state.mean_moments, old.moments, share))
+
+    friction = _LINEAR_POTENTIAL_FRICTION if problem.curve is None else _POTENTIAL_FRICTION
+    inertia = (old.age / (old.age + friction)).unsqueeze(1)
+    guess = torch.addcmul(old.exponent.potential, inertia, old.drift)
+    exponent = old.exponent.tilted(step, tangent.slope, guess, problem.reg)
+    projection = project(exponent)
+    # One more column update costs no pass over the plan.
+    potential = (projection.column - projection.demand.log()) / exponent.weight.unsqueeze(1)
+    drift = potential - old.exponent.potential
+
+    # The exponent averages the steps' gradients and potentials; this is the last step's share.
+    newest = step / (old.exponent.weight + step)
+    prices = Prices(tangent, old.exponent.potential + drift / newest.unsqueeze(1))
+    moments = problem.moments(projection.plan)
+    new = Iterate(
+        exponent=replace(exponent, potential=potential),
+        drift=drift * (old.age > 0).unsqueeze(1),
+        column=projection.column,
+        demand=projection.demand,
+        moments=moments,
+        age=old.age + 1,
+    )
+
+    length = state.length
+    if caution is not None:
+        length = _grown(problem, new, length)
+    if caution is not None and problem.curve is not None:
+        _, slope = problem.curve.value_and_slope(blend(state.mean_moments, moments, share))
+        stable = caution * share * _stable_length(problem, old, new, slope - tangent.slope)
+        accepted = state.length <= 2 * stable
+        length = length.minimum(stable.maximum(state.length * torch.where(accepted, 0.7, 0.1)))
+        new, share, newest = choose(accepted, new, old), share * accepted, newest * accepted
+
+    mean_plan: DensePlan | None = None
+    if momentum and isinstance(projection.plan, DensePlan):
+        mean_plan = state.mean_plan or DensePlan(torch.ones_like(projection.plan.density))
+        mean_plan = blend(mean_plan, projection.plan, share)
+    mean_moments = blend(state.mean_moments, moments, share)
+    mean_prices = blend(state.mean_prices, prices, newest)
+    return AcceleratedState(
+        new, length, mean_moments, prices, mean_prices, projection.plan, mean_plan
+    )
+
+
+def _grown(problem: Problem, new: Iterate, length: Tensor) -> Tensor:
+    """A longer step, unless the projections are falling behind."""
+    lag = dot(problem.b, (new.demand - 1).abs()) * problem.scale * new.exponent.weight
+    if problem.curve is None:
+        # Nothing else limits a linear cost: cool at whatever rate the projections can follow.
+        rate = (2 * _MOST_LAG / lag).clamp(max=1).square()
+        weight = new.exponent.weight
+        return (rate * weight / (1 - weight * problem.reg).clamp(min=1e-9)).minimum(
+            1e12 / problem.scale
+        )
+    longer = length * (_GROWTH + _EARLY_GROWTH / new.age.square())
+    return torch.where(lag < _MOST_LAG, longer.minimum(1e12 / problem.scale), length)
+
+
+def _stable_length(problem: Problem, old: Iterate, new: Iterate, slope_change: Tensor) -> Tensor:
+    """How far the plan moved, in KL, over how much the gradient changed on the way."""
+    a, shift = problem.a, new.moments - old.moments
+    curvature = dot(a, dot(slope_change, shift))
+    # KL(new | old) + KL(old | new), from the factors alone.
+    column_part = dot(problem.b, (new.column - old.column) * (new.demand - old.demand))
+    divergence = column_part - dot(a, dot(new.exponent.slope - old.exponent.slope, shift))
+    return torch.where((curvature > 0) & (divergence > 0), divergence / curvature, torch.inf)
+
+
+def plans(problem: Problem, state: AcceleratedState) -> list[Plan]:
+    candidates = (state.plan, state.mean_plan)
+    return [round_on_support(problem, plan) for plan in candidates if plan is not None]
+
+
+def prices(problem: Problem, state: AcceleratedState) -> list[Prices]:
+    mean, latest = state.mean_prices, state.prices
+    if problem.curve is None:
+        own = Prices(latest.tangent, state.iterate.exponent.potential)
+        return [own] if problem.reg else [own, latest]
+    # An average of tangents lies below h. One with the plan's own slope touches it.
+    footing = state.iterate.exponent.footing(state.length)
+    touching = problem.curve.tangent_of_slope(footing.slope)
+    if touching is not None:
+        mean = Prices(touching, footing.potential)
+    return [mean, latest]

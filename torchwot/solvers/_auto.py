@@ -1,0 +1,72 @@
+"""``method="auto"``: run the method that should be fastest, and the other one if it fails."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchwot._batch import choose, map_tensors, put, take, widened
+from torchwot._memory import memory_limit, newton_bytes
+from torchwot._problem import Problem
+from torchwot._status import Status
+from torchwot.solvers import _timing
+from torchwot.solvers._convexity import has_hessian
+from torchwot.solvers._interior import InteriorPoint
+from torchwot.solvers._loop import Goal, Outcome, Report, run
+from torchwot.solvers._method import Method, WarmStart
+from torchwot.solvers._mirror import MirrorAscent
+
+
+def solve_with(
+    method: Method[Any] | None, problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
+) -> Outcome:
+    if method is None and problem.target is not None:
+        method = InteriorPoint()
+    elif method is None and not can_use_newton(problem):
+        method = MirrorAscent()
+    if method is not None:
+        return run(method, problem, goal, warm, report)
+
+    accuracy = _timing.relative_accuracy(problem, goal.tol, goal.atol or 0.0)
+    interior_time = _timing.newton_steps(problem, accuracy) * _timing.newton_step_time(problem)
+    affordable_steps = interior_time / _timing.mirror_step_time(problem)
+    if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
+        outcome = run(InteriorPoint(), problem, goal, warm, report)
+        if problem.curve is None or not problem.curve.outer.is_user_code:
+            return outcome
+        # A cost that is not smooth can defeat Newton's method and still yield to gradients.
+        return _retry(MirrorAscent(), problem, goal, outcome, report)
+
+    # If the guess was wrong, give up before the loss is much more than the other's whole time.
+    patience = max(30, int(1.5 * affordable_steps))
+    trial = replace(goal, max_iter=min(patience, goal.max_iter or patience))
+    return _retry(
+        InteriorPoint(), problem, goal, run(MirrorAscent(), problem, trial, warm, report), report
+    )
+
+
+def can_use_newton(problem: Problem) -> bool:
+    needed = newton_bytes(problem.shape, problem.moment_count)
+    fits = not problem.streaming and needed <= memory_limit(problem.a.device)
+    return fits and has_hessian(problem)
+
+
+def _retry(
+    method: Method[Any], problem: Problem, goal: Goal, first: Outcome, report: Report
+) -> Outcome:
+    """Solve the unfinished problems again, and keep the better outcome of each."""
+    unfinished = (first.status == Status.MAX_ITER) | (first.status == Status.STALLED)
+    unfinished &= first.certificate.gap > 2 * first.floor
+    if goal.max_iter is not None:
+        unfinished &= first.n_iter < goal.max_iter
+    members = unfinished.nonzero().squeeze(1)
+    if len(members) == 0:
+        return first
+    earlier = take(first, members)
+    if goal.max_iter is not None:
+        goal = replace(goal, max_iter=goal.max_iter - int(earlier.n_iter.amax()))
+    second = run(method, take(problem, members), goal, None, report)
+    first, earlier, second = (map_tensors(widened, o) for o in (first, earlier, second))
+    is_better = (second.status == Status.CONVERGED) | (
+        second.certificate.gap < earlier.certificate.gap
+    )
+    better = replace(choose(is_better, second, earlier), n_iter=earlier.n_iter + second.n_iter)
+    return replace(put(first, members, better), work=first.work + second.work)

@@ -1,0 +1,159 @@
+"""Plans of Gibbs form, and their projection onto the marginals in the KL divergence.
+
+Every iterate of mirror ascent from ``a ⊗ b`` has the form
+
+    log π_ij = row_i + column_j − weight · C_ij − slope_i·Φ_j,
+
+so the solvers carry these factors, in the log domain, and no matrix.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import dot, left_product, right_product
+from torchwot._clouds import with_twins
+from torchwot._pairs import LOG2_E, clamped_exp2_
+from torchwot._plans import DensePlan, Plan, StreamedPlan
+from torchwot._problem import Problem
+from torchwot.solvers._method import Footing
+
+_SCALING_LIMIT = 2.0**30
+_LOG_DEMAND_LIMIT = 30.0
+NEWTON_UP_TO = 32  # columns; for so few, a Newton step costs about as much as a sweep
+_SWEEPS_BETWEEN_CHECKS = 10
+_MOST_CHECKS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Exponent:
+    """The factors above, without the rows' own, which a projection sets."""
+
+    slope: Tensor  # (B, n, d)
+    weight: Tensor  # (B,): the sum of the steps so far, an inverse temperature
+    potential: Tensor  # (B, m)
+
+    @property
+    def column(self) -> Tensor:
+        return self.weight.unsqueeze(1) * self.potential
+
+    def tilted(self, step: Tensor, slope: Tensor, potential: Tensor, reg: float) -> "Exponent":
+        """Multiply the plan by ``exp(−step G)``, and give it a new potential.
+
+        The KL term is taken implicitly, so it puts no limit on the step.
+        """
+        slope, weight = torch.addcmul(self.slope, step.view(-1, 1, 1), slope), self.weight + step
+        if reg:
+            damping = 1 + step * reg
+            slope, weight = slope / damping.view(-1, 1, 1), weight / damping
+        return Exponent(slope, weight, potential)
+
+    def footing(self, step_length: Tensor) -> Footing:
+        temperature = 1 / self.weight.clamp(min=1e-100)
+        return Footing(
+            self.slope * temperature.view(-1, 1, 1), self.potential, temperature, step_length
+        )
+
+    @staticmethod
+    def of_product_plan(problem: Problem) -> "Exponent":
+        slope = problem.a.new_zeros(*problem.a.shape, problem.moment_count)
+        return Exponent(slope, torch.zeros_like(problem.scale), problem.opening_potential)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    plan: Plan
+    column: Tensor  # the column factor of the plan's exponent
+    demand: Tensor  # (B, m): the column sums over b; 1 once the projection is exact
+
+
+def gibbs_kernel(problem: Problem, exponent: Exponent) -> tuple[Plan, Tensor]:
+    """The plan with a largest entry of 1 in each row (WOT) or column, and its column factor."""
+    slope, weight = exponent.slope * -LOG2_E, exponent.weight * -LOG2_E
+    column = exponent.column * -LOG2_E
+    if not problem.streaming:
+        logits = problem.reduced_costs(slope, None, column, weight).block()
+        if problem.forbidden is not None:
+            logits = logits.nan_to_num()
+        peak = logits.amax(1 if problem.unnormalized else 2, keepdim=True)
+        kernel = clamped_exp2_(logits.sub_(peak))
+        if problem.unnormalized:
+            column = column + peak.squeeze(1)
+        return DensePlan(kernel), column / -LOG2_E
+
+    depths = problem.reduced_costs(-slope, None, -column)
+    row = None
+    if problem.unnormalized:
+        column = column - depths.column_minima(problem.a)
+    else:
+        row = -depths.row_minima(problem.b)
+    return StreamedPlan(problem.reduced_costs(slope, row, column)), column / -LOG2_E
+
+
+def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Projection:
+    """Project in closed form (WOTUK), or by Sinkhorn sweeps that end on the rows (WOT).
+
+    Between absorptions into the exponent, a sweep is two products with the stabilised kernel.
+    With ``sweeps=None`` they go on until the columns fit.
+    """
+    kernel, log_column = gibbs_kernel(problem, exponent)
+    a, b = problem.a.to(problem.work_dtype), problem.b.to(problem.work_dtype)
+    if problem.unnormalized:
+        column = kernel.column_sums(a).reciprocal()
+        plan = kernel.scaled_(torch.ones_like(a), column)
+        return Projection(plan, log_column + column.log(), torch.ones_like(column))
+
+    column = torch.ones_like(b)
+    row, supply = _fit_rows(kernel, a, b)
+    for _ in range(_MOST_CHECKS if sweeps is None else 1):
+        for sweep in range(_SWEEPS_BETWEEN_CHECKS if sweeps is None else sweeps - 1):
+            if sweeps and sweep >= 2 and b.shape[1] <= NEWTON_UP_TO and not problem.streaming:
+                column = column * _newton_factor(problem, kernel.block(), row, column, supply)
+            else:
+                column = supply.reciprocal_().clamp_(1 / _SCALING_LIMIT, _SCALING_LIMIT)
+            row, supply = _fit_rows(kernel, a, b * column)
+        if sweeps is None and _columns_fit(b, supply * column):
+            break
+    demand = (supply * column).double()
+    return Projection(kernel.scaled_(row, column), log_column + column.double().log(), demand)
+
+
+def respond(problem: Problem, exponent: Exponent) -> Projection:
+    """The plan that firms choose at the given wages: only its rows are fitted, and only in WOT."""
+    if not problem.unnormalized:
+        return project(problem, exponent, sweeps=1)
+    kernel, log_column = gibbs_kernel(problem, exponent)
+    log_scaling = (exponent.column - log_column).clamp(-_LOG_DEMAND_LIMIT, _LOG_DEMAND_LIMIT)
+    plan = kernel.scaled_(torch.ones_like(problem.a), log_scaling.exp())
+    return Projection(plan, log_column + log_scaling, plan.column_sums(problem.a))
+
+
+def _fit_rows(kernel: Plan, a: Tensor, scaled_b: Tensor) -> tuple[Tensor, Tensor]:
+    """Row scalings that fit the rows, and the column sums that they give, in one pass."""
+    if isinstance(kernel, DensePlan):
+        row = right_product(kernel.density, scaled_b).reciprocal_()
+        return row, left_product(a * row, kernel.density)
+    row, supply = torch.empty_like(a), torch.zeros_like(scaled_b, dtype=torch.float64)
+    for rows, block in kernel.blocks():
+        row[:, rows], part = _fit_rows(DensePlan(block), a[:, rows], scaled_b)
+        supply += part
+    return row, supply.to(a.dtype)
+
+
+def _newton_factor(
+    problem: Problem, kernel: Tensor, row: Tensor, column: Tensor, supply: Tensor
+) -> Tensor:
+    """A damped Newton step on the column scalings, which reaches what sweeps barely move."""
+    a, b = problem.a.to(kernel.dtype), problem.b.to(kernel.dtype)
+    demand, root_b = supply * column, b.sqrt()
+    balanced = kernel * (row * a.sqrt()).unsqueeze(2) * (column * root_b).unsqueeze(1)
+    damping = dot(b, (demand - 1).abs()).unsqueeze(1) + 100 * torch.finfo(b.dtype).eps
+    jacobian = torch.diag_embed(demand + damping) - balanced.mT @ balanced
+    step = torch.linalg.solve_ex(jacobian, root_b * (1 - demand)).result / root_b
+    return with_twins(step, problem.column_twin).nan_to_num().clamp(-1, 1).exp()
+
+
+def _columns_fit(b: Tensor, demand: Tensor) -> bool:
+    tolerance = max(1e-9, 20 * torch.finfo(demand.dtype).eps)
+    return bool((dot(b, (demand - 1).abs()) <= tolerance).all())

@@ -1,0 +1,72 @@
+"""Rough running times, in microseconds on two CPU cores, for choosing between methods.
+
+The constants are fitted to ``python -m experiments.benchmarks.auto``. Only their ratios matter.
+"""
+
+import math
+
+import torch
+
+from torchwot._batch import dot, sum_over_pairs
+from torchwot._problem import Problem
+
+
+def newton_step_time(problem: Problem) -> float:
+    size, n, m = problem.shape
+    d = problem.moment_count
+    rows = n * max(1, d + (not problem.unnormalized))
+    side = min(m, rows)
+    passes = n * m * (0.022 + 0.004 * d + 6e-5 * d * d) + n * (0.3 * d + 0.02 * d * d)
+    factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
+    return (
+        (1000 + 300 * (d > 0))
+        + _cost_overhead(problem, 8 + 2 * d)
+        + size * (passes + factorisation)
+    )
+
+
+def mirror_step_time(problem: Problem) -> float:
+    size, n, m = problem.shape
+    d = problem.moment_count
+    per_pair = 0.002 + (0.012 if problem.features is None else 5e-5 * d) + 0.002 * (d == 0)
+    if problem.unnormalized:
+        per_pair *= 0.7
+    width = 1 if problem.work_dtype == torch.float32 else 2
+    newton = 0 if problem.unnormalized or m > 32 else 150 + size * (4 + 0.03 * m * m)
+    return 480 + _cost_overhead(problem, 2) + newton + size * n * (m * per_pair * width + 0.01 * d)
+
+
+def _cost_overhead(problem: Problem, calls: int) -> float:
+    return 70 * calls * problem.is_bent
+
+
+def relative_accuracy(problem: Problem, tol: float, atol: float) -> float:
+    """The gap that is asked for, over the problem's scale, guessing the optimum from the start."""
+    value = torch.zeros_like(problem.scale)
+    if problem.curve is not None:
+        value = dot(problem.a, problem.curve.value(problem.product_moments()))
+    if problem.pair_cost is not None and problem.avoided is None:
+        value = sum_over_pairs(problem.a, problem.pair_cost, problem.b)
+    size = torch.where(value > 0, value - 2 * problem.scale, -value).maximum(problem.scale / 12)
+    return max(float(((tol * size + atol) / problem.scale).amin()), 1e-16)
+
+
+def newton_steps(problem: Problem, accuracy: float) -> float:
+    digits = max(0.0, -math.log10(accuracy))
+    hardness = 1.0 if 0 < problem.moment_count < 6 and not problem.reg else 0.4
+    return 4 + digits * (1 + hardness * math.log2(max(min(problem.shape[1:]), 8) / 8) / 2.5)
+
+
+def mirror_steps(problem: Problem, accuracy: float) -> float:
+    steps = 1.4 / math.sqrt(accuracy)
+    if problem.curve is None:
+        if problem.unnormalized:
+            return 10
+        steps = min(steps, 15 * -math.log10(accuracy) + 10 / accuracy**0.2)
+    if problem.reg:
+        stiffness = float(problem.scale.amax()) / problem.reg
+        digits = max(1.0, -math.log10(accuracy))
+        steps = min(
+            steps, digits * (1 + math.sqrt(stiffness) * (0.3 if problem.curve is None else 1))
+        )
+    return max(steps, 10)
