@@ -58,7 +58,14 @@ def build_solution(run: Run) -> Solution:
         potential_b=result(outputs.potential_b),
         _plan=None if outputs.plan is None else result(outputs.plan),
         _trace=Trace(
-            problem.a, problem.b, primal.plan, primal.moments, problem.origin, dual, outcome.footing
+            problem.a,
+            problem.b,
+            primal.plan,
+            primal.moments,
+            problem.origin,
+            dual,
+            outcome.footing,
+            outcome.history,
         ),
     )
 

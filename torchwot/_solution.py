@@ -32,6 +32,7 @@ class Trace:
     origin: Tensor
     dual: Dual
     footing: Footing
+    history: tuple[tuple[int, float], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

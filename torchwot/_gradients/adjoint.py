@@ -1,13 +1,12 @@
 """The linear solve of a backward pass, by one factorisation or by conjugate gradients."""
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchwot._batch import choose, dot, map_tensors, per_problem, sum_over_pairs, widened
+from torchwot._gradients.conjugate import conjugate_gradients
 from torchwot._memory import memory_limit, newton_bytes, require_memory
 from torchwot._plans import DensePlan
 from torchwot._problem import Problem
@@ -17,19 +16,15 @@ from torchwot._status import GradientWarning, Status
 from torchwot.solvers import InteriorPoint, _loop, _timing
 from torchwot.solvers._auto import can_use_newton
 from torchwot.solvers._certificate import Certificate
-from torchwot.solvers._method import Prices, WarmStart
 from torchwot.solvers._newton import (
-    RIDGE,
     NewtonStep,
-    NewtonSystem,
     curvature_root,
+    factored,
     stiffness_floor,
 )
 
 _FINEST_TOL = 1e-10
 _CHEAP_STEP = 5000  # microseconds by `_timing`; a step this cheap is always worth taking
-_MOST_CONJUGATE_STEPS = 3000
-_STEPS_BETWEEN_CHECKS = 5
 
 
 def refined(run: Run) -> Certificate:
@@ -50,12 +45,7 @@ def refined(run: Run) -> Certificate:
         return certificate
     if not can_use_newton(problem):
         return certificate
-    primal, dual = certificate.primal, certificate.dual
-    gap = certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
-    warm = WarmStart(
-        primal.plan, primal.moments, Prices(dual.tangent, dual.column), outcome.footing, gap
-    )
-    sharper = _loop.run(InteriorPoint(), exact, goal, warm).certificate
+    sharper = _loop.run(InteriorPoint(), exact, goal, outcome.as_warm_start(problem)).certificate
     return choose(sharper.gap < certificate.gap, sharper, certificate)
 
 
@@ -81,17 +71,11 @@ def solve_adjoint(
     mobility = (density / resistance).nan_to_num_(0, 0, 0)
 
     z, failed = certificate.primal.moments, None
-    direct_fits = newton_bytes(problem.shape, problem.moment_count) <= memory_limit(force.device)
-    direct_time = _timing.newton_step_time(problem)
-    if problem.curve is not None and (
-        not direct_fits or direct_time > max(run.outcome.work / 2, _CHEAP_STEP)
-    ):
+    if _prefers_conjugate_gradients(problem, run.outcome.work):
         tol = min(max(run.options.tol, 1e-9), 1e-3)
-        adjoint, failed = _conjugate_gradients(problem, z, mobility, force, column_gap, tol)
-    if failed is None or (direct_fits and failed.any()):
-        system = _factored(problem, mobility, curvature_root(problem, z))
-        adjoint = _solve_refined(problem, system, force, column_gap)
-        failed = ~system.factored
+        adjoint, failed = conjugate_gradients(problem, z, mobility, force, column_gap, tol)
+    if failed is None or (failed.any() and _fits_directly(problem)):
+        adjoint, failed = _solve_directly(problem, z, mobility, force, column_gap)
 
     # What came in as NaN goes out as NaN, as anywhere in torch.
     given = force.sum((1, 2)).isfinite() & column_gap.sum(1).isfinite()
@@ -140,79 +124,22 @@ def _doubts(
     return [*doubts, (is_loose, reason)]
 
 
-def _factored(problem: Problem, mobility: Tensor, root: Tensor | None) -> NewtonSystem:
-    ridge = torch.full_like(problem.scale, RIDGE)
-    for _ in range(4):
-        system = NewtonSystem(problem, mobility, root, ridge)
-        if system.factored.all():
-            break
-        ridge = torch.where(system.factored, ridge, ridge * 30)
-    return system
+def _fits_directly(problem: Problem) -> bool:
+    return newton_bytes(problem.shape, problem.moment_count) <= memory_limit(problem.a.device)
 
 
-def _solve_refined(
-    problem: Problem, system: NewtonSystem, force: Tensor, column_gap: Tensor
-) -> NewtonStep:
+def _prefers_conjugate_gradients(problem: Problem, forward_work: float) -> bool:
+    is_slow = _timing.newton_step_time(problem) > max(forward_work / 2, _CHEAP_STEP)
+    return problem.curve is not None and (is_slow or not _fits_directly(problem))
+
+
+def _solve_directly(
+    problem: Problem, z: Tensor, mobility: Tensor, force: Tensor, column_gap: Tensor
+) -> tuple[NewtonStep, Tensor]:
     """Solve, then solve again for what rounding and the ridge left of the marginals."""
+    system = factored(problem, mobility, curvature_root(problem, z))
     step = system.solve(force, torch.zeros_like(problem.a), column_gap)
     shift = DensePlan(step.density)
     gaps = -shift.row_sums(problem.b), column_gap - shift.column_sums(problem.a)
-    return map_tensors(torch.add, step, system.solve(torch.zeros_like(force), *gaps))
-
-
-def _conjugate_gradients(
-    problem: Problem, z: Tensor, mobility: Tensor, force: Tensor, column_gap: Tensor, tol: float
-) -> tuple[NewtonStep, Tensor]:
-    """Use only products with the Hessian. The preconditioner holds the marginals exactly."""
-    assert problem.curve is not None
-    a, b = problem.a, problem.b
-    hessian_times = problem.curve.hessian_operator(z)
-    friction = mobility.reciprocal().nan_to_num_(0, 0)
-
-    def apply(shift: Tensor) -> Tensor:
-        bend = hessian_times(problem.moments(DensePlan(shift)))
-        return (bend if problem.features is None else bend @ problem.features.mT).addcmul(
-            friction, shift
-        )
-
-    def inner(first: Tensor, second: Tensor) -> Tensor:
-        return sum_over_pairs(a, first * second, b)
-
-    diagonal = _hessian_diagonal(problem, z, hessian_times)
-    system = _factored(problem, mobility / (1 + mobility * diagonal), None)
-    first = system.solve(force, torch.zeros_like(a), column_gap)
-    shift, row, column = first.density, first.row, first.column
-    residual = force + row.unsqueeze(2) + column.unsqueeze(1) - apply(shift)
-    small = tol**2 * (inner(shift, force).abs() + dot(b, column * column_gap).abs())
-    direction, previous = torch.zeros_like(force), torch.ones_like(small)
-    for step in range(1, _MOST_CONJUGATE_STEPS + 1):
-        descent = system.solve(residual, torch.zeros_like(a), torch.zeros_like(b))
-        row, column = row + descent.row, column + descent.column
-        residual.add_(descent.row.unsqueeze(2)).add_(descent.column.unsqueeze(1))
-        size = inner(residual, descent.density)
-        running = size > small
-        if step % _STEPS_BETWEEN_CHECKS == 0 and not running.any():
-            break
-        keep = torch.where(running, size / previous, 0.0)
-        direction = descent.density.addcmul_(per_problem(keep, force), direction)
-        image, previous = apply(direction), size
-        length = per_problem(torch.where(running, size / inner(direction, image), 0.0), force)
-        shift.addcmul_(length, direction)
-        residual.addcmul_(length, image, value=-1)
-    slope = hessian_times(problem.moments(DensePlan(shift)))
-    return NewtonStep(shift, row, column, slope), running | ~system.factored
-
-
-def _hessian_diagonal(
-    problem: Problem, z: Tensor, hessian_times: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """An estimate that takes each row's Hessian for a multiple of the identity."""
-    probe = (
-        (torch.arange(z.shape[2], device=z.device, dtype=z.dtype).square() * math.e).cos().sign()
-    )
-    curvature = (hessian_times(probe.expand_as(z)) * probe).mean(2, keepdim=True).clamp(min=0)
-    weighted = curvature.nan_to_num(0, 0) * problem.b.unsqueeze(1)
-    if problem.features is None:
-        return weighted
-    centre = torch.zeros_like(z) if problem.unnormalized else z
-    return weighted * torch.cdist(centre, problem.features).square()
+    correction = system.solve(torch.zeros_like(force), *gaps)
+    return map_tensors(torch.add, step, correction), ~system.factored

@@ -1,5 +1,23 @@
 """The paper's labour markets, and plots of their solutions."""
 
 from torchwot.economics._markets import Market, market, skill_profile
+from torchwot.economics._plots import (
+    plot_convergence,
+    plot_firm_sizes,
+    plot_isowages,
+    plot_marginal,
+    plot_plan,
+    plot_sorting,
+)
 
-__all__ = ["Market", "market", "skill_profile"]
+__all__ = [
+    "Market",
+    "market",
+    "plot_convergence",
+    "plot_firm_sizes",
+    "plot_isowages",
+    "plot_marginal",
+    "plot_plan",
+    "plot_sorting",
+    "skill_profile",
+]

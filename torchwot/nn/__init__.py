@@ -1,5 +1,6 @@
 """The modules, which `torchwot` also exports."""
 
 from torchwot.nn._transport import WOTLayer, WOTLoss
+from torchwot.nn._wage import WageLayer
 
-__all__ = ["WOTLayer", "WOTLoss"]
+__all__ = ["WOTLayer", "WOTLoss", "WageLayer"]

@@ -20,7 +20,6 @@ from torchwot.solvers._sinkhorn import Exponent, Projection
 
 _PLAN_FRICTION = 4.0  # Nesterov's is 2; more of it lets the latest plan settle too
 _POTENTIAL_FRICTION = 3.0
-_LINEAR_POTENTIAL_FRICTION = 8.0
 _GROWTH = 1.1
 _EARLY_GROWTH = 4.0
 _MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
@@ -92,8 +91,7 @@ def advance(
     step = state.length / share
     tangent = problem.tangent(blend(state.mean_moments, old.moments, share))
 
-    friction = _LINEAR_POTENTIAL_FRICTION if problem.curve is None else _POTENTIAL_FRICTION
-    inertia = (old.age / (old.age + friction)).unsqueeze(1)
+    inertia = (old.age / (old.age + _POTENTIAL_FRICTION)).unsqueeze(1)
     guess = torch.addcmul(old.exponent.potential, inertia, old.drift)
     exponent = old.exponent.tilted(step, tangent.slope, guess, problem.reg)
     projection = project(exponent)
@@ -113,6 +111,10 @@ def advance(
         moments=moments,
         age=old.age + 1,
     )
+    if problem.curve is None:
+        # The potential's momentum is then the only one, and is damped whenever it overshoots.
+        overshot = dot(problem.b, (potential - guess) * drift) < 0
+        new = replace(new, age=torch.where(overshot, new.age / 2, new.age))
 
     length = state.length
     if caution is not None:

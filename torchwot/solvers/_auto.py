@@ -35,8 +35,8 @@ def solve_with(
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         return _retry(MirrorAscent(), problem, goal, outcome, report)
 
-    # If the guess was wrong, give up before the loss is much more than the other's whole time.
-    patience = max(30, int(1.5 * affordable_steps))
+    # If the guess was wrong, hand over once it has taken the other's whole time.
+    patience = max(20, int(affordable_steps))
     trial = replace(goal, max_iter=min(patience, goal.max_iter or patience))
     return _retry(
         InteriorPoint(), problem, goal, run(MirrorAscent(), problem, trial, warm, report), report
@@ -63,10 +63,13 @@ def _retry(
     earlier = take(first, members)
     if goal.max_iter is not None:
         goal = replace(goal, max_iter=goal.max_iter - int(earlier.n_iter.amax()))
-    second = run(method, take(problem, members), goal, None, report)
+    problem = take(problem, members)
+    warm = earlier.as_warm_start(problem) if isinstance(method, InteriorPoint) else None
+    second = run(method, problem, goal, warm, report)
     first, earlier, second = (map_tensors(widened, o) for o in (first, earlier, second))
     is_better = (second.status == Status.CONVERGED) | (
         second.certificate.gap < earlier.certificate.gap
     )
     better = replace(choose(is_better, second, earlier), n_iter=earlier.n_iter + second.n_iter)
-    return replace(put(first, members, better), work=first.work + second.work)
+    history = first.history + tuple((first.history[-1][0] + k, gap) for k, gap in second.history)
+    return replace(put(first, members, better), history=history, work=first.work + second.work)

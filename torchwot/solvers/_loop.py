@@ -50,7 +50,15 @@ class Outcome:
     floor: Tensor  # the least gap that rounding errors allow
     record_gap: Tensor  # the gap when it last shrank appreciably,
     record_iter: Tensor  # and when that was
+    history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
     work: float = 0.0  # the estimated time of the whole solve
+
+    def as_warm_start(self, problem: Problem) -> WarmStart:
+        primal, dual = self.certificate.primal, self.certificate.dual
+        gap = self.certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
+        return WarmStart(
+            primal.plan, primal.moments, Prices(dual.tangent, dual.column), self.footing, gap
+        )
 
 
 def run(
@@ -75,7 +83,7 @@ def _iterate(
     members = torch.arange(problem.shape[0], device=problem.a.device)
     best = None if warm is None else certify_start(problem, warm)
     outcome = whole = None
-    done, work = 0, 0.0
+    done, work, history = 0, 0.0, []
     while True:
         steps = method._steps_between_checks(problem, done)
         if warm is not None:
@@ -95,13 +103,14 @@ def _iterate(
         outcome = _judge(method, problem, goal, done, certificate, prices, footing, outcome)
         running = outcome.status == _RUNNING
         left, worst_gap = _read_progress(problem, certificate, prices, witnesses, running)
+        history.append((done, worst_gap))
         if report is not None:
             report(done, left, worst_gap)
 
         if left <= _SHRINK_BATCH_AT * len(members):
             whole = outcome if whole is None else put(whole, members, outcome)
             if left == 0:
-                return replace(whole, work=work)
+                return replace(whole, history=tuple(history), work=work)
             keep = torch.argsort(outcome.status, stable=True)[:left]
             problem, state, outcome = take(problem, keep), take(state, keep), take(outcome, keep)
             members, witnesses = take(members, keep), take(witnesses, keep)

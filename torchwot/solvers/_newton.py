@@ -132,6 +132,17 @@ class NewtonSystem:
         return torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).squeeze(2)
 
 
+def factored(problem: Problem, mobility: Tensor, root: Tensor | None) -> NewtonSystem:
+    """A system whose ridge is raised until it factors. This reads from the device."""
+    ridge = torch.full_like(problem.scale, RIDGE)
+    for _ in range(4):
+        system = NewtonSystem(problem, mobility, root, ridge)
+        if system.factored.all():
+            break
+        ridge = torch.where(system.factored, ridge, ridge * 30)
+    return system
+
+
 def stiffness_floor(problem: Problem) -> Tensor:
     """A proximal term to add to ``1 / D``. Without it D grows until rounding drowns the step."""
     weight = _PROXIMAL_WEIGHT if problem.target is None else _CONSTRAINED_PROXIMAL_WEIGHT

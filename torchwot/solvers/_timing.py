@@ -19,7 +19,7 @@ def newton_step_time(problem: Problem) -> float:
     passes = n * m * (0.022 + 0.004 * d + 6e-5 * d * d) + n * (0.3 * d + 0.02 * d * d)
     factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
     return (
-        (1000 + 300 * (d > 0))
+        (1300 + 400 * (d > 0))
         + _cost_overhead(problem, 8 + 2 * d)
         + size * (passes + factorisation)
     )
@@ -33,7 +33,14 @@ def mirror_step_time(problem: Problem) -> float:
         per_pair *= 0.7
     width = 1 if problem.work_dtype == torch.float32 else 2
     newton = 0 if problem.unnormalized or m > 32 else 150 + size * (4 + 0.03 * m * m)
-    return 480 + _cost_overhead(problem, 2) + newton + size * n * (m * per_pair * width + 0.01 * d)
+    sweeps = 300 * (d == 0 and m > 32)
+    return (
+        550
+        + sweeps
+        + _cost_overhead(problem, 2)
+        + newton
+        + size * n * (m * per_pair * width + 0.01 * d)
+    )
 
 
 def _cost_overhead(problem: Problem, calls: int) -> float:
@@ -47,26 +54,31 @@ def relative_accuracy(problem: Problem, tol: float, atol: float) -> float:
         value = dot(problem.a, problem.curve.value(problem.product_moments()))
     if problem.pair_cost is not None and problem.avoided is None:
         value = sum_over_pairs(problem.a, problem.pair_cost, problem.b)
-    size = torch.where(value > 0, value - 2 * problem.scale, -value).maximum(problem.scale / 12)
+    least = problem.scale / (50 if 0 < problem.moment_count <= 8 else 12)
+    size = torch.where(value > 0, value - 2 * problem.scale, -value).maximum(least)
     return max(float(((tol * size + atol) / problem.scale).amin()), 1e-16)
 
 
 def newton_steps(problem: Problem, accuracy: float) -> float:
-    digits = max(0.0, -math.log10(accuracy))
-    hardness = 1.0 if 0 < problem.moment_count < 6 and not problem.reg else 0.4
-    return 4 + digits * (1 + hardness * math.log2(max(min(problem.shape[1:]), 8) / 8) / 2.5)
+    is_hard = 0 < problem.moment_count < 6 and not problem.reg and not problem.unnormalized
+    doublings = math.log2(max(8, math.sqrt(problem.shape[1] * problem.shape[2])) / 8)
+    lopsided = 1.5 * abs(math.log2(problem.shape[1] / problem.shape[2])) * (problem.curve is None)
+    return 2.5 + lopsided + _digits(accuracy) * (0.8 + doublings * (0.3 if is_hard else 0.15))
 
 
 def mirror_steps(problem: Problem, accuracy: float) -> float:
-    steps = 1.4 / math.sqrt(accuracy)
+    if problem.curve is None and problem.unnormalized:
+        return 10
     if problem.curve is None:
-        if problem.unnormalized:
-            return 10
-        steps = min(steps, 15 * -math.log10(accuracy) + 10 / accuracy**0.2)
+        steps = (min(problem.shape[1:]) / 200) ** 0.5 * 1.4 / accuracy**0.4
+    else:
+        steps = (3.0 if problem.unnormalized else 1.7) / accuracy**0.5
     if problem.reg:
         stiffness = float(problem.scale.amax()) / problem.reg
-        digits = max(1.0, -math.log10(accuracy))
-        steps = min(
-            steps, digits * (1 + math.sqrt(stiffness) * (0.3 if problem.curve is None else 1))
-        )
+        per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.curve is None else 0.4)
+        steps = min(steps, per_digit * _digits(accuracy) ** 1.5)
     return max(steps, 10)
+
+
+def _digits(accuracy: float) -> float:
+    return max(1.0, -math.log10(accuracy))

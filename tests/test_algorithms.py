@@ -1,0 +1,144 @@
+"""The printed algorithms against plain transcriptions, warm starts, and the choice of method."""
+
+import pytest
+import torch
+
+from tests.helpers import (
+    assert_brackets,
+    assert_close,
+    random_market,
+    random_problem,
+    squared_distances,
+)
+from torchwot import ConvergenceWarning, WOTLayer, costs, solve
+from torchwot.economics import market
+from torchwot.solvers import DualDescent, MirrorAscent, _timing
+
+
+def output_gradient(plan, x, y, a):
+    """∇f for CES with ζ = σ = ½."""
+    return (x[:, :1] * x[:, 1:] / (plan @ y / a[:, None]).sqrt()) @ y.T
+
+
+def rounded(plan, a, b, unnormalized):
+    if unnormalized:
+        return plan * b / plan.sum(0)
+    plan = plan * (a / plan.sum(1)).clamp(max=1)[:, None]
+    plan = plan * (b / plan.sum(0)).clamp(max=1)
+    return plan + torch.outer(a - plan.sum(1), b - plan.sum(0)) / (1 - plan.sum())
+
+
+@pytest.mark.parametrize("unnormalized", [False, True])
+def test_algorithm_1_as_printed(unnormalized):
+    x, y, a, b = random_market(0)
+    plan = torch.outer(a, b)
+    for _ in range(7):
+        plan = plan * (0.8 * output_gradient(plan, x, y, a)).exp()
+        for _ in range(0 if unnormalized else 200):
+            plan = plan * b / plan.sum(0)
+            plan = plan * (a / plan.sum(1))[:, None]
+        plan = plan * b / plan.sum(0)
+    method = MirrorAscent(step=0.8, accelerate=False)
+    with pytest.warns(ConvergenceWarning):
+        found = solve(
+            x, y, a, b, cost=costs.CES(), unnormalized=unnormalized, method=method, max_iter=7
+        )
+    assert_close(found.plan, plan, atol=1e-9)
+
+
+@pytest.mark.parametrize("unnormalized", [False, True])
+def test_algorithm_2_as_printed(unnormalized):
+    x, y, a, b = random_market(0)
+    plan, wages = torch.outer(a, b), torch.ones_like(b)
+    for _ in range(6):
+        for _ in range(3):
+            plan = plan * (0.3 * (output_gradient(plan, x, y, a) - wages)).exp()
+            if not unnormalized:
+                plan = plan * (a / plan.sum(1))[:, None]
+        wages = wages * (-0.5 * (b - plan.sum(0))).exp()
+    method = DualDescent(plan_step=0.3, wage_step=0.5, outer_steps=6, inner_steps=3)
+    with pytest.warns(ConvergenceWarning):
+        found = solve(x, y, a, b, cost=costs.CES(), unnormalized=unnormalized, method=method)
+    assert found.n_iter == 6
+    assert_close(found.plan, rounded(plan, a, b, unnormalized), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        MirrorAscent(step=5.0, accelerate=False),
+        MirrorAscent(step=5.0),
+        MirrorAscent(accelerate=False),
+        MirrorAscent(sweeps=1),
+        DualDescent(plan_step=1.0, wage_step=1.0),
+    ],
+)
+@pytest.mark.parametrize(("unnormalized", "optimum"), [(False, 1.7406352), (True, 1.7528135)])
+def test_every_variant_solves_the_small_market(method, unnormalized, optimum):
+    solution = solve(
+        *market("A", 10), cost=costs.CES(), unnormalized=unnormalized, method=method, tol=1e-3
+    )
+    assert solution.converged
+    assert_brackets(solution, optimum, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "method", [MirrorAscent(1e4, accelerate=False, sweeps=5), DualDescent(1e3, 1e3)]
+)
+def test_a_step_that_is_far_too_long_still_gives_an_honest_gap(method):
+    problem = random_problem(0, 10, 12, 16)
+    with pytest.warns(ConvergenceWarning):
+        solution = solve(*problem, method=method, max_iter=30)
+    assert_brackets(solution, solve(*problem, tol=1e-9).value, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("generate", "options"),
+    [
+        (random_problem, {}),
+        (random_problem, {"reg": 0.05}),
+        (random_market, {"cost": costs.CES(), "unnormalized": True}),
+        (random_problem, {"cost": costs.Linear(squared_distances)}),
+    ],
+)
+@pytest.mark.parametrize("method", ["auto", "mirror", "dual", "interior"])
+def test_warm_starts_halve_the_steps_of_a_drifting_problem(method, generate, options):
+    x, y, a, b = generate(0, 30, 40)
+    layer = WOTLayer(method=method, **options)
+    solution, cold, warm = layer(x, y, a, b), 0, 0
+    for _ in range(4):
+        x, y = (t * (1 + 1e-3 * torch.randn_like(t)) for t in (x, y))
+        fresh, solution = layer(x, y, a, b), layer(x, y, a, b, init=solution)
+        assert abs(solution.value - fresh.value) <= solution.gap + fresh.gap
+        cold, warm = cold + fresh.n_iter, warm + solution.n_iter
+    assert warm <= cold / 2
+
+
+@pytest.mark.parametrize("earlier", ["mirror", "interior"])
+def test_any_solution_of_the_same_shape_is_a_safe_start(method, earlier):
+    x, y, a, b = random_problem(0, 8, 40, batch=(2,))
+    optimum = solve(x, y, a, b, tol=1e-9).value
+    other_x, other_y, _, _ = random_problem(1, 8, 40)
+    for options in ({}, {"cost": costs.Linear(squared_distances), "unnormalized": True}):
+        init = solve(10 * other_x, other_y + 5, method=earlier, tol=1e-2, **options)
+        assert_close(
+            solve(x, y, a, b, method=method, tol=1e-3, init=init).value, optimum, rtol=1e-3
+        )
+    with pytest.raises(ValueError, match=r"init must come from.*\(2, 8, 39\)"):
+        solve(x, y[:, 1:], init=init)
+
+
+def test_auto_hands_over_when_its_guess_was_wrong(monkeypatch):
+    monkeypatch.setattr(_timing, "mirror_steps", lambda *_: 1)
+    x, y, a, b = random_problem(0, 20, 40, batch=(2,))
+    y[0] = 1.0
+    solution = solve(x, y, a, b, tol=1e-8)
+    assert solution.converged.all()
+    assert solution.n_iter[0] < solution.n_iter[1] < 200
+
+
+def test_the_progress_bar_shows_the_gap(capsys):
+    solve(*random_problem(0, batch=(2,)), progress=True)
+    shown = capsys.readouterr().err
+    assert "gap=" in shown
+    assert "2/2 solved" in shown

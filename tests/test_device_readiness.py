@@ -1,0 +1,145 @@
+"""What can be shown of CUDA behaviour without a GPU."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import random_market, random_problem, squared_distances, squared_error
+from tests.test_constraints import martingale_problem
+from torchwot import WageLayer, costs, solve
+from torchwot._batch import map_tensors
+from torchwot._clouds import read_clouds
+from torchwot._setup import build_problem
+from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
+from torchwot.solvers._certificate import certify
+
+aten = torch.ops.aten
+
+
+class DispatchedReads(TorchDispatchMode):
+    """Counts operators that make the host wait for the device."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags)
+        self.count += bool(waits) or func in (
+            aten._linalg_check_errors.default,
+            aten._linalg_eigh.default,
+            aten.is_nonzero.default,
+        )
+        return func(*args, **(kwargs or {}))
+
+
+class Copies(TorchFunctionMode):
+    """Counts copies to the host, which never reach the dispatcher on a CPU."""
+
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ in ("tolist", "numpy", "cpu", "__array__")
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.Barycentric(squared_error)])
+@pytest.mark.parametrize(
+    ("method", "few", "many", "apart"),
+    [("mirror", 20, 120, 10), ("dual", 20, 120, 10), ("interior", 2, 10, 2)],
+)
+def test_the_loop_reads_the_device_once_a_check(cost, method, few, many, apart):
+    problem = random_problem(0, 40, 50, batch=(3,))
+
+    def reads(steps):
+        with DispatchedReads() as dispatched, Copies() as copies:
+            solution = solve(*problem, cost=cost, method=method, tol=1e-12, max_iter=steps)
+        assert (solution.n_iter == steps).all()
+        return dispatched.count + copies.count
+
+    assert 0 < reads(many) - reads(few) <= (many - few) / apart
+
+
+def padded(problem):
+    x, y, a, b = problem
+    return x, y, a * (a < a.max()), b * (b < b.max())
+
+
+CASES = {
+    "quadratic": (random_problem(0, 5, 40, batch=(2,)), {}),
+    "padded ces": (padded(random_market(0)), {"cost": costs.CES(), "unnormalized": True}),
+    "entropic": (random_problem(0), {"cost": costs.Linear(squared_distances), "reg": 0.5}),
+    "forbidden": (
+        random_problem(0),
+        {"cost": costs.Linear(torch.rand(5, 7) / (1 - torch.eye(5, 7)))},
+    ),
+    "kernel": (random_problem(0), {"cost": costs.WeakKernel("gaussian", 0.5)}),
+    "weak": (random_problem(0), {"cost": costs.WeakQuadratic(0.5)}),
+    "own": (random_problem(0), {"cost": costs.Barycentric(squared_error)}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_tensor_is_made_on_the_default_device(method, name):
+    (x, y, a, b), options = CASES[name]
+    x = x.clone().requires_grad_()
+    with torch.device("meta"):
+        first = solve(x, y, a.tolist(), b.numpy(), method=method, tol=1e-3, **options)
+        solution = solve(x, y, a, b, method=method, tol=1e-3, init=first, **options)
+        if solution.value.requires_grad:
+            (solution.value.sum() + solution.barycenters.square().sum()).backward()
+            assert x.grad.isfinite().all()
+    assert solution.converged.all()
+
+
+def test_the_other_paths_ignore_the_default_device_too():
+    x, y, a, b = martingale_problem(0, 4, 9, 2)
+    with torch.device("meta"):
+        assert solve(x, y, a, b, cost=costs.Martingale(squared_distances)).converged
+        assert solve(x + 1, y, method=MirrorAscent(streaming=True)).plan.isfinite().all()
+        assert WageLayer()(x, y, b).isfinite().all()
+
+
+METHODS = [
+    MirrorAscent(),
+    DualDescent(),
+    DualDescent(plan_step=0.1, wage_step=0.1),
+    InteriorPoint(),
+]
+
+
+@pytest.mark.parametrize("name", ["quadratic", "padded ces", "entropic", "forbidden", "weak"])
+@pytest.mark.parametrize("method", METHODS)
+def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
+    """Fake tensors have no data, so any read fails, and so does any tensor left on the CPU."""
+    points, options = CASES[name]
+    cost = options.get("cost", costs.Quadratic())
+    clouds = read_clouds(*points, ())
+    problem = build_problem(
+        clouds,
+        cost._terms(clouds),
+        maximize=cost.maximize,
+        unnormalized=options.get("unnormalized", False),
+        reg=options.get("reg", 0.0),
+        work_dtype=torch.float32,
+        streaming=False,
+    )
+    with FakeTensorMode(), torch.inference_mode():
+
+        def fake(tensor):
+            return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
+
+        problem = map_tensors(fake, problem)
+        if problem.curve is not None:
+            outer, resting = problem.curve.outer, problem.product_moments()
+            vars(outer).update({key: fake(tensor) for key, tensor in vars(outer).items()})
+            problem = replace(problem, curve=replace(problem.curve, resting=lambda: resting))
+        problem = method._prepared(problem)
+        state = method._step(problem, method._step(problem, method._start(problem, None)))
+        certificate = certify(
+            problem, method._plans(problem, state), method._prices(problem, state)
+        )
+    assert certificate.gap.device.type == "cuda"
