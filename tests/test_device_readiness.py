@@ -103,6 +103,40 @@ def test_the_other_paths_ignore_the_default_device_too():
         assert WageLayer()(x, y, b).isfinite().all()
 
 
+class WithoutDeviceGuards(TorchFunctionMode):
+    """A CPU build's Python bindings refuse to index a CUDA tensor; the operators do not."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is torch.Tensor.__getitem__:
+            return self.index(*args)
+        if func is torch.Tensor.__setitem__:
+            view = self.index(*args[:2])
+            return (aten.copy_ if torch.is_tensor(args[2]) else aten.fill_)(view, args[2])
+        if func in (torch.Tensor.contiguous, torch.Tensor.__invert__):
+            return {"contiguous": aten.contiguous, "__invert__": aten.bitwise_not}[func.__name__](
+                *args
+            )
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def index(tensor, key):
+        key, dim = key if isinstance(key, tuple) else (key,), 0
+        for item in key:
+            if item is Ellipsis:
+                dim += tensor.ndim - sum(other not in (None, Ellipsis) for other in key)
+            elif isinstance(item, int):
+                tensor = tensor.select(dim, item)
+            else:
+                is_new = item is None
+                tensor = (
+                    tensor.unsqueeze(dim)
+                    if is_new
+                    else aten.slice(tensor, dim, item.start, item.stop)
+                )
+                dim += 1
+        return tensor
+
+
 METHODS = [
     MirrorAscent(),
     DualDescent(),
@@ -127,7 +161,7 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
         work_dtype=torch.float32,
         streaming=False,
     )
-    with FakeTensorMode(), torch.inference_mode():
+    with FakeTensorMode(), torch.inference_mode(), WithoutDeviceGuards():
 
         def fake(tensor):
             return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")

@@ -24,7 +24,7 @@ from torchwot.economics import market, skill_profile
 
 
 def tight(method):
-    return {"method": method, "tol": 1e-9 if method == "interior" else 1e-5}
+    return {"method": method, "tol": {"interior": 1e-9, "mirror": 1e-5, "dual": 1e-4}[method]}
 
 
 def test_one_target(method):

@@ -113,7 +113,7 @@ def test_a_dense_request_that_cannot_fit_is_refused_at_once(options):
 
 def test_the_limit_can_be_set(small_limit):
     problem = random_problem(0, 150, 150)
-    with pytest.raises(MemoryLimitError, match="limit of 100.0 kB"):
+    with pytest.raises(MemoryLimitError, match=r"limit of 100\.0 kB"):
         solve(*problem, method="interior")
     with pytest.raises(MemoryLimitError, match="plan_rows"):
         _ = solve(*problem, tol=1e-1).plan

@@ -1,7 +1,6 @@
 """Helpers for records whose tensors all have one leading batch dimension."""
 
 from collections.abc import Callable
-from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -14,7 +13,7 @@ def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Reco
     """Apply ``fn`` to the matching tensors of nested dataclasses; keep every other field."""
     if isinstance(record, Tensor):
         return fn(record, *others)  # type: ignore[return-value]
-    if not is_dataclass(record):
+    if not hasattr(record, "__dataclass_fields__"):
         return record
     fields = {
         name: map_tensors(fn, field, *(getattr(other, name) for other in others))

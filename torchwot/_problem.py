@@ -17,7 +17,7 @@ from torchwot._curve import Curve, Tangent
 from torchwot._pairs import PairMatrix
 from torchwot._plans import Plan
 
-_BLOCK_ENTRIES = {"cpu": 2**20}  # a block and its products stay in the cache
+_BLOCK_ENTRIES = {"cpu": 2**21}  # a block and its products stay in the cache
 _ACCELERATOR_BLOCK_ENTRIES = 2**24
 
 

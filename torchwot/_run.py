@@ -21,7 +21,7 @@ from torchwot._solution import Solution
 from torchwot._warm import read_warm_start
 from torchwot.costs import Linear, Martingale
 from torchwot.costs._base import Terms
-from torchwot.solvers import InteriorPoint, MirrorAscent
+from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
 from torchwot.solvers._auto import solve_with
 from torchwot.solvers._convexity import check_hessian, has_hessian
 from torchwot.solvers._loop import Goal, Outcome
@@ -55,7 +55,7 @@ def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: O
 def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Run:
     keep_freed_memory()
     work_dtype = clouds.dtype
-    if options.tol < _FLOAT32_DOWN_TO:
+    if options.tol < _FLOAT32_DOWN_TO or isinstance(options.method, DualDescent):
         work_dtype = torch.float64
     streaming = _choose_streaming(clouds, options, work_dtype)
     terms = options.cost._terms(clouds)

@@ -20,7 +20,7 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
     given = (*init.sizes.shape, init.potential_b.shape[-1])
     if given not in ((*batch_shape, n, m), (n, m)):
         raise ValueError(
-            f"init must come from a problem with a plan of shape {(*batch_shape, n, m)}, got {given}"
+            f"init must come from a problem of shape {(*batch_shape, n, m)}, got {given}"
         )
     trace = map_tensors(
         lambda t: t.to(problem.a.device).expand(size, *t.shape[1:]).nan_to_num(), init._trace
@@ -33,7 +33,7 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
         dual, footing = _repriced(problem, trace)
     else:
         dual = Prices(tangent, trace.dual.column)
-        footing = Footing(tangent.slope, dual.potential, problem.scale, 1 / problem.scale)
+        footing = Footing.at_rest(problem, tangent.slope, dual.potential, problem.scale)
     if problem.target is not None:
         tangent = problem.multiplier_tangent(dual.tangent.slope)
 

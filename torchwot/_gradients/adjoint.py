@@ -52,7 +52,7 @@ def refined(run: Run) -> Certificate:
 def solve_adjoint(
     run: Run, problem: Problem, certificate: Certificate, force: Tensor, column_gap: Tensor
 ) -> NewtonStep:
-    """Solve the system of `NewtonSystem` at the solution, or say why the result is no derivative."""
+    """Solve the system of `NewtonSystem` at the solution, or say why that gives no derivative."""
     require_memory(
         newton_bytes(problem.shape, 0),
         force.device,

@@ -61,7 +61,7 @@ class WageLayer(nn.Module):
 
     @uncompiled
     def prices(self, z: Array, y: Array, phi: Array) -> Tensor:
-        """The skill prices λ at z, ``(..., k, q)``: NaN where ψ is infinite, and not differentiable."""
+        """The skill prices λ at z, ``(..., k, q)``: NaN where ψ is infinite; no derivative."""
         psi, prices = self._evaluate(z, y, phi)
         prices = prices.masked_fill(psi.isinf().unsqueeze(-1), torch.nan)
         return without_derivative(prices, psi, "the skill prices have no derivative; detach them")

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchwot._batch import blend, choose, dot
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
-from torchwot.solvers._method import Prices, WarmStart
+from torchwot.solvers._method import Footing, Prices, WarmStart
 from torchwot.solvers._rounding import round_on_support
 from torchwot.solvers._sinkhorn import Exponent, Projection
 
@@ -23,8 +23,6 @@ _POTENTIAL_FRICTION = 3.0
 _GROWTH = 1.1
 _EARLY_GROWTH = 4.0
 _MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
-_WARM_AGE = 20.0  # a warm start keeps some momentum, so that one step cannot undo it
-_WARM_HEAT = 0.03  # its least temperature, as a share of its gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,32 +43,46 @@ class AcceleratedState:
     length: Tensor  # of a plain mirror step: about 1 / curvature
     mean_moments: Tensor
     prices: Prices  # of the latest step alone
-    mean_prices: Prices
+    mean_prices: Prices  # over the steps of this solve, which sum to `mean_weight`
+    mean_weight: Tensor
     plan: Plan | None
     mean_plan: DensePlan | None  # None if streaming: an average has no compact form
 
 
-def start(problem: Problem, warm: WarmStart | None, length: float | None) -> AcceleratedState:
+def start(
+    problem: Problem, warm: WarmStart | None, length: float | None, *, projects: bool = True
+) -> AcceleratedState:
     exponent, z = Exponent.of_product_plan(problem), problem.product_moments()
-    prices = Prices(problem.tangent(z), exponent.potential)
-    first, mean_plan = 1 / problem.scale, None
+    never_cooled = torch.full_like(problem.scale, torch.inf)
+    stand = Footing.at_rest(problem, exponent.slope, exponent.potential, never_cooled)
+    mean_plan = None
     if warm is not None:
-        footing, z = warm.footing, warm.moments
-        temperature = footing.temperature.maximum(_WARM_HEAT * warm.gap).clamp(min=problem.reg)
-        exponent = exponent.tilted(1 / temperature, footing.slope, footing.potential, 0.0)
-        prices, first = Prices(problem.tangent(z), footing.potential), footing.step_length
+        usable = warm.gap * _fragility(problem, projects) <= warm.footing.temperature
+        stand, z = choose(usable, warm.footing, stand), choose(usable, warm.moments, z)
         mean_plan = warm.plan if isinstance(warm.plan, DensePlan) and problem.curve else None
+    weight = 1 / stand.temperature.clamp(min=problem.reg)
+    exponent = exponent.tilted(weight, stand.slope, stand.potential, 0.0)
     iterate = Iterate(
-        exponent=exponent,
-        drift=torch.zeros_like(problem.b),
-        column=exponent.column,
-        demand=torch.ones_like(problem.b),
-        moments=z,
-        age=torch.full_like(problem.scale, _WARM_AGE if warm else 0.0),
+        exponent, stand.drift, exponent.column, torch.ones_like(problem.b), z, stand.age
     )
-    if length is not None:
-        first = torch.full_like(first, length)
-    return AcceleratedState(iterate, first, z, prices, prices, None, mean_plan)
+    prices = Prices(problem.tangent(z), stand.potential)
+    first = stand.step_length if length is None else torch.full_like(weight, length)
+    return AcceleratedState(
+        iterate, first, z, prices, prices, torch.zeros_like(weight), None, mean_plan
+    )
+
+
+def _fragility(problem: Problem, projects: bool) -> float:
+    """A warm start is used if its temperature is at least this many times its gap.
+
+    A cold plan is thrown far by a small move, and mending it can take longer than starting
+    afresh. It is quick if the projection is exact, or if the old slopes still prove a bound.
+    """
+    if not projects:
+        return 5.0
+    slope = torch.zeros_like(problem.product_moments())
+    keeps_bound = problem.curve is None or problem.curve.tangent_of_slope(slope) is not None
+    return 0.05 if problem.unnormalized or keeps_bound else 1.0
 
 
 def advance(
@@ -95,8 +107,7 @@ def advance(
     guess = torch.addcmul(old.exponent.potential, inertia, old.drift)
     exponent = old.exponent.tilted(step, tangent.slope, guess, problem.reg)
     projection = project(exponent)
-    # One more column update costs no pass over the plan.
-    potential = (projection.column - projection.demand.log()) / exponent.weight.unsqueeze(1)
+    potential = projection.potential(exponent.weight)
     drift = potential - old.exponent.potential
 
     # The exponent averages the steps' gradients and potentials; this is the last step's share.
@@ -124,16 +135,18 @@ def advance(
         stable = caution * share * _stable_length(problem, old, new, slope - tangent.slope)
         accepted = state.length <= 2 * stable
         length = length.minimum(stable.maximum(state.length * torch.where(accepted, 0.7, 0.1)))
-        new, share, newest = choose(accepted, new, old), share * accepted, newest * accepted
+        new, share, step = choose(accepted, new, old), share * accepted, step * accepted
 
     mean_plan: DensePlan | None = None
     if momentum and isinstance(projection.plan, DensePlan):
         mean_plan = state.mean_plan or DensePlan(torch.ones_like(projection.plan.density))
         mean_plan = blend(mean_plan, projection.plan, share)
     mean_moments = blend(state.mean_moments, moments, share)
-    mean_prices = blend(state.mean_prices, prices, newest)
+    total = state.mean_weight + step
+    mean_prices = blend(state.mean_prices, prices, (step / total).nan_to_num())
+    mean_weight = total / (1 + step * problem.reg)
     return AcceleratedState(
-        new, length, mean_moments, prices, mean_prices, projection.plan, mean_plan
+        new, length, mean_moments, prices, mean_prices, mean_weight, projection.plan, mean_plan
     )
 
 
@@ -161,6 +174,19 @@ def _stable_length(problem: Problem, old: Iterate, new: Iterate, slope_change: T
     return torch.where((curvature > 0) & (divergence > 0), divergence / curvature, torch.inf)
 
 
+def footing(state: AcceleratedState) -> Footing:
+    iterate, exponent = state.iterate, state.iterate.exponent
+    temperature = 1 / exponent.weight.clamp(min=1e-100)
+    return Footing(
+        exponent.mean_slope,
+        exponent.potential,
+        temperature,
+        state.length,
+        iterate.drift,
+        iterate.age,
+    )
+
+
 def plans(problem: Problem, state: AcceleratedState) -> list[Plan]:
     candidates = (state.plan, state.mean_plan)
     return [round_on_support(problem, plan) for plan in candidates if plan is not None]
@@ -172,8 +198,7 @@ def prices(problem: Problem, state: AcceleratedState) -> list[Prices]:
         own = Prices(latest.tangent, state.iterate.exponent.potential)
         return [own] if problem.reg else [own, latest]
     # An average of tangents lies below h. One with the plan's own slope touches it.
-    footing = state.iterate.exponent.footing(state.length)
-    touching = problem.curve.tangent_of_slope(footing.slope)
+    touching = problem.curve.tangent_of_slope(state.iterate.exponent.mean_slope)
     if touching is not None:
-        mean = Prices(touching, footing.potential)
+        mean = Prices(touching, state.iterate.exponent.potential)
     return [mean, latest]

@@ -14,6 +14,8 @@ from torchwot.solvers._loop import Goal, Outcome, Report, run
 from torchwot.solvers._method import Method, WarmStart
 from torchwot.solvers._mirror import MirrorAscent
 
+_WARM_NEWTON_SHARE = 0.5
+
 
 def solve_with(
     method: Method[Any] | None, problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
@@ -27,6 +29,9 @@ def solve_with(
 
     accuracy = _timing.relative_accuracy(problem, goal.tol, goal.atol or 0.0)
     interior_time = _timing.newton_steps(problem, accuracy) * _timing.newton_step_time(problem)
+    if warm is not None:
+        # Newton's method gains far more from a near start than mirror ascent does.
+        interior_time *= _WARM_NEWTON_SHARE
     affordable_steps = interior_time / _timing.mirror_step_time(problem)
     if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
         outcome = run(InteriorPoint(), problem, goal, warm, report)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchwot._batch import dot
+from torchwot._clouds import with_twins
 from torchwot._curve import Tangent
 from torchwot._problem import Problem
 
@@ -32,7 +33,8 @@ def gather_witnesses(problem: Problem) -> Witnesses:
     rows = torch.arange(n, device=centre.device)
     points = [centre]
     for shift, reach in ((0, 0.9), (m // 2, 0.5), (m - 1, 0.9)):
-        points.append(torch.lerp(centre, features[:, (rows + shift) % m], reach))
+        z = torch.lerp(centre, features[:, (rows + shift) % m], reach)
+        points.append(with_twins(z, problem.curve.row_twin))
     if problem.unnormalized:
         points.append(centre / 2)
     values = [problem.curve.value(z) for z in points]

@@ -31,7 +31,8 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
     """Descend on the wages φ. The plan is never projected onto the workers' weights.
 
     By default firms take one accelerated step, of a length found by backtracking, and each wage
-    then moves by the logarithm of demand over supply. Wages may have either sign.
+    then moves by the logarithm of demand over supply. Wages may have either sign. It runs in
+    float64, as one wage update a step cannot average out float32's noise.
 
     Giving ``plan_step`` and ``wage_step`` runs Algorithm 2 as printed, from φ = 1. Its update
     ``φ ← φ exp(−γ2 (b − Pᵀ1))`` keeps wages positive, which in WOTUK suits only an increasing
@@ -73,7 +74,7 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
         return min(max(10, done // 16), 50)
 
     def _start(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState | PrintedState:
-        state = _accelerated.start(problem, warm, None)
+        state = _accelerated.start(problem, warm, None, projects=False)
         if self.plan_step is None:
             return state
         wages = torch.ones_like(problem.b)
@@ -103,14 +104,17 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
             response = respond(problem, exponent)
             z = problem.moments(response.plan)
         excess_demand = problem.b * (response.demand - 1)
-        wages = state.wages * (self.wage_step * excess_demand).exp()
+        wages = state.wages * (self.wage_step * excess_demand).clamp(max=50).exp()
         # Steps that are too long make wages explode; that is a failure to converge, not a NaN.
         return PrintedState(exponent, wages.clamp(max=1e20), z, response.plan)
 
     def _footing(self, problem: Problem, state: AcceleratedState | PrintedState) -> Footing:
         if isinstance(state, AcceleratedState):
-            return state.iterate.exponent.footing(state.length)
-        return state.exponent.footing(1 / problem.scale)
+            return _accelerated.footing(state)
+        exponent = state.exponent
+        return Footing.at_rest(
+            problem, exponent.mean_slope, exponent.potential, 1 / exponent.weight
+        )
 
     def _plans(self, problem: Problem, state: AcceleratedState | PrintedState) -> list[Plan]:
         if isinstance(state, AcceleratedState):

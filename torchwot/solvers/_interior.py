@@ -19,6 +19,7 @@ from torchwot.solvers._newton import NewtonSystem, curvature_root
 from torchwot.solvers._rounding import round_plan
 from torchwot.solvers._timing import newton_step_time
 
+_USEFUL_GAP = 0.1  # over the scale; a start that is further off is worse than none
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
 # Bolder than Mehrotra's 3 and 1, which saves a sixth of the steps given Gondzio's corrector.
 _CENTRING_POWER = 8
@@ -49,7 +50,8 @@ class InteriorPoint(Method[InteriorState]):
     def _start(self, problem: Problem, warm: WarmStart | None) -> InteriorState:
         if warm is None or warm.plan is None:
             return cold_start(problem)
-        return warm_start(problem, warm, warm.plan.block().double())
+        resumed = warm_start(problem, warm, warm.plan.block().double())
+        return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
 
     def _step(self, problem: Problem, state: InteriorState) -> InteriorState:
         newton = _Linearisation(problem, state)
@@ -72,9 +74,8 @@ class InteriorPoint(Method[InteriorState]):
         return problem.unregularized_value(DensePlan(state.density), state.moments), state.barrier
 
     def _footing(self, problem: Problem, state: InteriorState) -> Footing:
-        return Footing(
-            state.tangent.slope, state.column, state.barrier + problem.reg, 1 / problem.scale
-        )
+        temperature = state.barrier + problem.reg
+        return Footing.at_rest(problem, state.tangent.slope, state.column, temperature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,7 @@ class _Linearisation:
         problem, state = self._problem, self._state
         # A short step means a badly centred point, so it stays further from the boundary.
         reach = torch.minimum(direction.primal, direction.dual)
-        caution = 0.9 + (0.07 if self._problem.is_bent else 0.095) * reach.square()
+        caution = 0.9 + 0.095 * reach.square()
         # If the factorisation broke down, stay put and try again with a larger ridge.
         sound = self._system.factored & (reach > 0) & (self._state.barrier > 1e-20 * problem.scale)
         primal = torch.where(sound, caution * direction.primal, 0.0)

@@ -87,7 +87,7 @@ def _iterate(
     while True:
         steps = method._steps_between_checks(problem, done)
         if warm is not None:
-            steps = min(steps, max(1, done // 2))
+            steps = min(steps, max(1, done // 3))
         if done < max_iter:
             steps = min(steps, max_iter - done)
         for _ in range(steps):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchwot._curve import Tangent
@@ -30,6 +31,15 @@ class Footing:
     potential: Tensor
     temperature: Tensor
     step_length: Tensor
+    drift: Tensor  # its momentum: the potential's last change, and the steps behind it
+    age: Tensor
+
+    @staticmethod
+    def at_rest(
+        problem: Problem, slope: Tensor, potential: Tensor, temperature: Tensor
+    ) -> "Footing":
+        still = torch.zeros_like(potential)
+        return Footing(slope, potential, temperature, 1 / problem.scale, still, still[:, 0])
 
 
 @dataclass(frozen=True, eq=False)

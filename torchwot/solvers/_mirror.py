@@ -12,7 +12,7 @@ from torchwot.solvers._sinkhorn import NEWTON_UP_TO, project
 
 _DENSE_SWEEPS = 5
 _LINEAR_SWEEPS = 20
-_STREAMING_SWEEPS = 3
+_STREAMING_SWEEPS = 2
 _CAUTION = 0.8  # the share of the longest stable step; less if the projection is rough
 
 
@@ -50,7 +50,7 @@ class MirrorAscent(Method[AcceleratedState]):
             as_flag("streaming", self.streaming)
 
     def _steps_between_checks(self, problem: Problem, done: int) -> int:
-        return min(max(10, done // 16), 50)
+        return min(max(10, done // (8 if problem.streaming else 16)), 50)
 
     def _start(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState:
         return _accelerated.start(problem, warm, self.step)
@@ -75,7 +75,7 @@ class MirrorAscent(Method[AcceleratedState]):
         return _LINEAR_SWEEPS if is_cheap_to_sweep else _DENSE_SWEEPS
 
     def _footing(self, problem: Problem, state: AcceleratedState) -> Footing:
-        return state.iterate.exponent.footing(state.length)
+        return _accelerated.footing(state)
 
     def _plans(self, problem: Problem, state: AcceleratedState) -> list[Plan]:
         return _accelerated.plans(problem, state)

@@ -153,7 +153,7 @@ def stiffness_floor(problem: Problem) -> Tensor:
 def _whitening(root: Tensor, covariance: Tensor) -> Tensor:
     """Y with ``YᵀY = (H⁻¹ + covariance)⁻¹``, also where ``H = root rootᵀ`` is singular."""
     matrix = root.mT @ covariance @ root
-    matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-14).add_(1)
+    matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-15).add_(1)
     cholesky = torch.linalg.cholesky_ex(matrix).L
     return torch.linalg.solve_triangular(cholesky, root.mT.expand_as(cholesky), upper=False)
 

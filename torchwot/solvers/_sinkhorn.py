@@ -17,7 +17,6 @@ from torchwot._clouds import with_twins
 from torchwot._pairs import LOG2_E, clamped_exp2_
 from torchwot._plans import DensePlan, Plan, StreamedPlan
 from torchwot._problem import Problem
-from torchwot.solvers._method import Footing
 
 _SCALING_LIMIT = 2.0**30
 _LOG_DEMAND_LIMIT = 30.0
@@ -49,11 +48,9 @@ class Exponent:
             slope, weight = slope / damping.view(-1, 1, 1), weight / damping
         return Exponent(slope, weight, potential)
 
-    def footing(self, step_length: Tensor) -> Footing:
-        temperature = 1 / self.weight.clamp(min=1e-100)
-        return Footing(
-            self.slope * temperature.view(-1, 1, 1), self.potential, temperature, step_length
-        )
+    @property
+    def mean_slope(self) -> Tensor:
+        return self.slope / self.weight.clamp(min=1e-100).view(-1, 1, 1)
 
     @staticmethod
     def of_product_plan(problem: Problem) -> "Exponent":
@@ -66,6 +63,10 @@ class Projection:
     plan: Plan
     column: Tensor  # the column factor of the plan's exponent
     demand: Tensor  # (B, m): the column sums over b; 1 once the projection is exact
+
+    def potential(self, weight: Tensor) -> Tensor:
+        """The exponent's potential after one more column update, which costs no pass."""
+        return (self.column - self.demand.log()) / weight.unsqueeze(1)
 
 
 def gibbs_kernel(problem: Problem, exponent: Exponent) -> tuple[Plan, Tensor]:
