@@ -1,5 +1,6 @@
 """Plots of a market and its solution. Each draws on ``ax``, or on a new figure, and returns it."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,8 @@ def plot_marginal(
     if coordinates.shape[1] < 2:
         raise ValueError(f"points must have at least 2 coordinates, got shape {coordinates.shape}")
     mass = np.ones(len(coordinates)) if weights is None else _single("weights", weights, 1)
+    if len(mass) != len(coordinates):
+        raise ValueError(f"there are {len(coordinates)} points, but {len(mass)} weights")
     ax = _axes(ax)
     ax.scatter(coordinates[:, -2], coordinates[:, -1], s=1200 * mass / mass.sum(), alpha=0.8)
     ax.set_aspect("equal")
@@ -41,6 +44,7 @@ def plot_plan(solution: Solution, *, ax: "Axes | None" = None, vmax: float | Non
     ax = _axes(ax)
     ax.imshow(plan, cmap="Blues", vmin=0, vmax=vmax, aspect="auto")
     ax.set(xlabel="worker", ylabel="firm")
+    ax.locator_params(integer=True)
     return ax
 
 
@@ -60,9 +64,17 @@ def plot_sorting(x: Array, solution: Solution, *, ax: "Axes | None" = None, **st
 
 
 def plot_isowages(
-    y: Array, wages: Array, *, conical: bool = True, ax: "Axes | None" = None, levels: int = 8
+    y: Array,
+    wages: Array,
+    *,
+    conical: bool = True,
+    ax: "Axes | None" = None,
+    levels: int | Sequence[float] = 8,
 ) -> "Axes":
-    """Curves of constant ψ over the workers' cone, or over their hull if not ``conical``."""
+    """Curves of constant ψ over the workers' cone, or over their hull if not ``conical``.
+
+    ``levels`` is roughly how many curves to draw, or their wages in increasing order.
+    """
     skills = _single("y", as_points("y", y), 2)
     if skills.shape[1] != 2:
         raise ValueError(f"y must have 2 skills for isowage curves, got shape {skills.shape}")
@@ -71,8 +83,12 @@ def plot_isowages(
     layer = WageLayer(conical=conical, backend="hull")
     psi = layer(grid.reshape(-1, 2), skills, _single("wages", wages, 1)).numpy().reshape(200, 200)
     ax = _axes(ax)
-    curves = ax.contour(grid[..., 0], grid[..., 1], np.ma.masked_invalid(psi), levels=levels)
-    ax.clabel(curves, fontsize=8)
+    bills = np.ma.masked_invalid(psi)
+    curves = ax.contour(grid[..., 0], grid[..., 1], bills, levels=levels, colors="C0")
+    # Left to itself, matplotlib labels the straightest part, which is often cut by the frame.
+    paths = [np.asarray(path.vertices) for path in curves.get_paths()]
+    middles = [path[len(path) // 2] for path in paths if len(path)]
+    ax.clabel(curves, fontsize=9, colors="black", manual=middles)
     ax.set(xlabel="skill 1", ylabel="skill 2", aspect="equal")
     return ax
 
