@@ -1,0 +1,58 @@
+import pytest
+import torch
+from matplotlib.image import imread
+
+from experiments import digits, estimation, figures, real_workers
+from torchwot import costs
+
+
+def assert_is_a_picture(path):
+    inked = (imread(path)[..., :3] < 0.9).any(-1)
+    assert 0.02 < inked.mean() < 0.98
+
+
+def test_one_command_draws_every_figure_into_a_new_folder(tmp_path, capsys):
+    out = tmp_path / "new" / "folder"
+    figures.main(["--out", str(out)])
+    names = [*(f"figure{k}.png" for k in range(1, 6)), "overview.png"]
+    assert sorted(path.name for path in out.iterdir()) == names
+    for name in names:
+        assert_is_a_picture(out / name)
+    assert "1.7528135" in capsys.readouterr().out
+
+
+def test_equilibrium_wages_track_real_ones_about_as_well_as_adding_the_skills(tmp_path):
+    statistics = real_workers.main(["--out", str(tmp_path)])
+    model, plain = statistics["equilibrium"], statistics["sum of the two skills"]
+    assert 0.3 < model["correlation"] < 0.4
+    assert model["correlation"] == pytest.approx(plain["correlation"], abs=0.02)
+    assert model["spread"] < statistics["observed"]["spread"] / 2
+    assert_is_a_picture(tmp_path / "real_workers.png")
+
+
+def test_the_plain_cost_collapses_and_the_weak_quadratic_one_learns_digits(tmp_path):
+    results = digits.main(["--quick", "--out", str(tmp_path)])
+    collapsed, learned = results["Quadratic()"], results["WeakQuadratic(0.5)"]
+    assert collapsed["loss"] < 0.15 and collapsed["spread"] < 0.15
+    assert learned["spread"] > 0.4
+    assert learned["distance"] < 0.75 * collapsed["distance"]
+    assert learned["distance"] < results["before training"]["distance"] / 3
+    assert_is_a_picture(tmp_path / "digits.png")
+
+
+def test_estimation_recovers_both_parameters_to_one_percent(tmp_path):
+    final = estimation.main(["--quick", "--out", str(tmp_path)])
+    for name, truth in estimation.TRUTH.items():
+        assert final[name] == pytest.approx(truth, rel=0.01)
+    assert final["residual"] == pytest.approx(estimation.NOISE, rel=0.15)
+    assert_is_a_picture(tmp_path / "estimation.png")
+
+
+def test_the_economys_gradient_agrees_with_finite_differences():
+    markets, observed = estimation.simulate(2, 8)
+
+    def misfit(zeta, sigma):
+        return (estimation.Economy(costs.CES(zeta, sigma))(markets) - observed).square().mean()
+
+    point = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.6, 0.2)]
+    assert torch.autograd.gradcheck(misfit, point, eps=1e-3, atol=0, rtol=1e-3)
