@@ -121,6 +121,7 @@ DEGENERATE = {
     "a point against itself": (X[:1], X[:1], 0.0),
     "x = y": (X, X, 0.0),
     "all y equal": (X, Y[:1].expand(4, 2), squared_error(X, Y[0]).mean()),
+    "all x at the mean of y": (Y.mean(0).expand(6, 2), Y, 0.0),
     "n = 1": (X[:1], Y, squared_error(X[0], Y.mean(0))),
     "m = 1": (X, Y[:1], squared_error(X, Y[0]).mean()),
     "q > m": (WIDE_X, WIDE_Y, squared_error(WIDE_X[0], WIDE_Y.mean(0))),

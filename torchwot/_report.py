@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchwot._problem import Problem
 from torchwot._status import ConvergenceWarning, Status
-from torchwot.solvers._loop import Outcome
+from torchwot.solvers._loop import Report, no_report
+from torchwot.solvers._verdict import Outcome
 
 _MOST_INDICES_SHOWN = 10
 
@@ -83,9 +84,9 @@ def _why_stalled(problem: Problem) -> str:
 
 
 @contextmanager
-def progress_bar(shown: bool, size: int) -> Iterator[Callable[[int, int, float], None] | None]:
+def progress_bar(shown: bool, size: int) -> Iterator[Report]:
     if not shown:
-        yield None
+        yield no_report
         return
     from tqdm.auto import tqdm
 

@@ -24,7 +24,7 @@ from torchwot.costs._base import Terms
 from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
 from torchwot.solvers._auto import solve_with
 from torchwot.solvers._convexity import check_hessian, has_hessian
-from torchwot.solvers._loop import Goal, Outcome
+from torchwot.solvers._verdict import Goal, Outcome
 
 _FLOAT32_DOWN_TO = 3e-5  # a tighter tol is solved in float64, whatever the points are
 _STREAM_FROM_PAIRS = 2**25

@@ -8,13 +8,14 @@ from torch import Tensor
 from torchwot._batch import dot, left_product, right_product, sum_over_pairs
 from torchwot._checks import require
 from torchwot._clouds import Clouds
-from torchwot._curve import Curve
+from torchwot._curve import Curve, Tangent
 from torchwot._problem import Problem
 from torchwot.costs._base import Terms
 
 _AVOIDED_ABOVE = 1e5  # times the typical cost
 _FORBIDDEN_COST = 1e30  # likewise
-_SENTINEL_COST = 1e20
+_SENTINEL_COST = 1e20  # a number this large stands for infinity, unless a plan must pay it
+_CURVATURE_SHARE = 0.01
 
 
 def flatten(tensor: Tensor, clouds: Clouds) -> Tensor:
@@ -173,7 +174,21 @@ def _with_scale(problem: Problem) -> Problem:
         potential, spread = column_means.double(), sum_over_pairs(a, gradient.abs_(), b)
     # With no spread the product plan is optimal, and any positive number will do.
     scale = spread + 1e-9 * (dot(b, potential.abs()) + dot(a, tangent.intercept.abs()))
+    scale = scale.maximum(_CURVATURE_SHARE * _curvature(problem, tangent))
     return replace(problem, scale=torch.where(scale > 0, scale, 1.0), opening_potential=potential)
+
+
+def _curvature(problem: Problem, tangent: Tangent) -> Tensor:
+    """How far h rises above its tangent, halfway to a far target. The gradient can be 0."""
+    if problem.curve is None:
+        return torch.zeros_like(problem.scale)
+    centre, features = problem.product_moments(), problem.feature_matrix()
+    remoteness = problem.b
+    if problem.features is not None:
+        remoteness = remoteness * (features - centre[:, :1]).square().sum(2)
+    z = (centre + features.take_along_dim(remoteness.argmax(1).view(-1, 1, 1), 1)) / 2
+    rise = problem.curve.value(z) - tangent.intercept - dot(tangent.slope, z)
+    return dot(problem.a, rise).nan_to_num(0, 0, 0)
 
 
 def _second_moment(weights: Tensor, vectors: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from torchwot.solvers._newton import (
     factored,
     stiffness_floor,
 )
+from torchwot.solvers._verdict import Goal
 
 _FINEST_TOL = 1e-10
 _CHEAP_STEP = 5000  # microseconds by `_timing`; a step this cheap is always worth taking
@@ -40,7 +41,7 @@ def refined(run: Run) -> Certificate:
         budget = max(budget, 12)
     tol = max(run.options.tol**2, _FINEST_TOL)
     exact = replace(problem, result_dtype=torch.float64)
-    goal = _loop.Goal(tol, None, budget)
+    goal = Goal(tol, None, budget)
     if budget < 4 or (certificate.gap <= goal.threshold(exact, certificate)).all():
         return certificate
     if not can_use_newton(problem):
@@ -104,7 +105,7 @@ def _doubts(
     adjoint: NewtonStep,
 ) -> list[tuple[Tensor, str]]:
     a, b, scale = problem.a, problem.b, problem.scale
-    goal = _loop.Goal(max(run.options.tol, 1e-6), run.options.atol, None)
+    goal = Goal(max(run.options.tol, 1e-6), run.options.atol, None)
     unconverged = run.outcome.status != Status.CONVERGED
     unconverged &= ~(certificate.gap <= goal.threshold(problem, certificate))
     doubts = [(unconverged, "the solve did not converge. Raise max_iter.")]

@@ -94,7 +94,10 @@ def plot_isowages(
 
 
 def plot_convergence(solution: Solution, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The proven gap at each check of a solve, on a log scale. A batch shows its worst gap."""
+    """The relative gap at each check of a solve, on a log scale; for a batch, the worst one.
+
+    Far from convergence, the interior-point method's gaps are its own estimates, not proofs.
+    """
     ax = _axes(ax)
     steps, gaps = zip(*solution._trace.history, strict=True)
     ax.semilogy(steps, gaps, **{"marker": ".", **style})

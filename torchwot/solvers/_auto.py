@@ -10,9 +10,10 @@ from torchwot._status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._convexity import has_hessian
 from torchwot.solvers._interior import InteriorPoint
-from torchwot.solvers._loop import Goal, Outcome, Report, run
+from torchwot.solvers._loop import Report, run
 from torchwot.solvers._method import Method, WarmStart
 from torchwot.solvers._mirror import MirrorAscent
+from torchwot.solvers._verdict import Goal, Outcome
 
 _WARM_NEWTON_SHARE = 0.5
 
@@ -58,8 +59,8 @@ def _retry(
     method: Method[Any], problem: Problem, goal: Goal, first: Outcome, report: Report
 ) -> Outcome:
     """Solve the unfinished problems again, and keep the better outcome of each."""
-    unfinished = (first.status == Status.MAX_ITER) | (first.status == Status.STALLED)
-    unfinished &= first.certificate.gap > 2 * first.floor
+    stalled_early = (first.status == Status.STALLED) & (first.certificate.gap > 2 * first.floor)
+    unfinished = (first.status == Status.MAX_ITER) | stalled_early
     if goal.max_iter is not None:
         unfinished &= first.n_iter < goal.max_iter
     members = unfinished.nonzero().squeeze(1)

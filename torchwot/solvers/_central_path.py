@@ -13,6 +13,7 @@ from torchwot.solvers._method import WarmStart
 from torchwot.solvers._newton import RIDGE, curvature_root, stiffness_floor
 
 _SLACK_UNIT = 0.03  # the slack, over the scale, that counts as much as a density of 1
+_WOTUK_SLACK_UNIT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ def warm_start(problem: Problem, warm: WarmStart, density: Tensor) -> InteriorSt
     barrier = warm.gap.clamp(1e-14 * problem.scale, problem.scale)
     product = per_problem(barrier, slack) * (row_leverage[:, :, None] + column_leverage[:, None])
     # Keep π − S / unit as it is, so that whichever of the two is large stays put.
-    unit = per_problem(_SLACK_UNIT * problem.scale + problem.reg, slack)
+    share = _WOTUK_SLACK_UNIT if problem.unnormalized else _SLACK_UNIT
+    unit = per_problem(share * problem.scale + problem.reg, slack)
     half_difference = (density - slack / unit) / 2
     larger = half_difference.abs() + torch.hypot(half_difference, (product / unit).sqrt())
     density = torch.where(half_difference > 0, larger, product / unit / larger)

@@ -1,0 +1,103 @@
+"""When a problem is finished, and with what status."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchwot._batch import choose
+from torchwot._problem import Problem
+from torchwot._status import Status
+from torchwot.solvers._certificate import Certificate, proves_infeasible
+from torchwot.solvers._method import Footing, Method, Prices, WarmStart
+
+RUNNING = -1
+_NEAR_ZERO = 1e-4  # below this share of the problem's scale, a value is not a useful yardstick
+_EXTRA_STEPS_FOR_FEASIBILITY = 200
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float
+    atol: float | None
+    max_iter: int | None
+
+    def threshold(self, problem: Problem, certificate: Certificate) -> Tensor:
+        """The gap at which a problem has converged."""
+        size = certificate.primal.value.abs()
+        if self.atol is not None:
+            return self.tol * size + self.atol
+        least = _NEAR_ZERO * problem.scale
+        rounding = torch.minimum(4 * certificate.dual.noise, self.tol * problem.scale)
+        return torch.where(size > least, self.tol * size, rounding.clamp(min=self.tol * least))
+
+    def is_far(self, problem: Problem, value: Tensor, gap: Tensor) -> Tensor:
+        """Whether an estimated gap is so large that a certificate would be pointless."""
+        wanted = self.tol * (value.abs() + _NEAR_ZERO * problem.scale) + (self.atol or 0.0)
+        return gap > 10 * wanted + 1e-10 * problem.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    certificate: Certificate
+    status: Tensor
+    n_iter: Tensor
+    footing: Footing
+    floor: Tensor  # the least gap that rounding errors allow
+    record_gap: Tensor  # the gap when it last shrank appreciably,
+    record_iter: Tensor  # and when that was
+    history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
+    work: float = 0.0  # the estimated time of the whole solve
+
+    def as_warm_start(self, problem: Problem) -> WarmStart:
+        primal, dual = self.certificate.primal, self.certificate.dual
+        gap = self.certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
+        return WarmStart(
+            primal.plan, primal.moments, Prices(dual.tangent, dual.column), self.footing, gap
+        )
+
+
+def judge(
+    method: Method[Any],
+    problem: Problem,
+    goal: Goal,
+    done: int,
+    certificate: Certificate,
+    prices: list[Prices],
+    footing: Footing,
+    earlier: Outcome | None,
+) -> Outcome:
+    """Give each problem its status. One that has finished keeps its earlier outcome."""
+    value, gap = certificate.primal.value, certificate.gap
+    has_plan = value.isfinite()
+    max_iter = goal.max_iter or method._iteration_limit()
+    n_iter = torch.full_like(gap, min(done, max_iter), dtype=torch.int64)
+    record_gap, record_iter = gap, n_iter
+    if earlier is not None:
+        idle = has_plan & (gap > 0.8 * earlier.record_gap)
+        record_gap = torch.where(idle, earlier.record_gap, gap)
+        record_iter = torch.where(idle, earlier.record_iter, n_iter)
+
+    # Results are rounded outwards to their dtype, which widens the gap.
+    widening = 2 * torch.finfo(problem.result_dtype).eps * value.abs()
+    threshold = goal.threshold(problem, certificate)
+    floor = 2 * certificate.dual.noise + widening
+    stalled = n_iter - record_iter >= method._patience
+    if method._stalls_only_on_precision:
+        stalled &= threshold < 2 * floor
+
+    status = torch.full_like(n_iter, RUNNING)
+    if done >= max_iter:
+        # A plan is owed even so, and under hard constraints it can take longer to find one.
+        overdue = done >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
+        status.masked_fill_(has_plan | overdue, Status.MAX_ITER)
+    status.masked_fill_(has_plan & (stalled | (gap <= floor)), Status.STALLED)
+    status.masked_fill_(has_plan & (gap + widening <= threshold), Status.CONVERGED)
+    if problem.has_hard_constraints:
+        status.masked_fill_(~has_plan & proves_infeasible(problem, prices[0]), Status.INFEASIBLE)
+
+    outcome = Outcome(certificate, status, n_iter, footing, floor, record_gap, record_iter)
+    if earlier is None or len(status) == 1:
+        return outcome
+    return choose(earlier.status == RUNNING, outcome, earlier)
