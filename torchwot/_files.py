@@ -1,0 +1,57 @@
+"""Writing files so that a kill or a full disk never leaves half of one."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+UNFINISHED = ".torchwot-*.tmp"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` once it is whole and on the disk."""
+    temporary = path.with_name(UNFINISHED.replace("*", uuid.uuid4().hex))
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    _sync_folder(path.parent)
+
+
+def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
+    """Write strict JSON. At the top level, a number that is not finite becomes null."""
+    content = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in content.items()
+    }
+    with replacing(path) as file:
+        file.write(json.dumps(content, indent=indent, allow_nan=False).encode() + b"\n")
+
+
+def protect_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    existing = [output for output in outputs if output.exists()]
+    for given in inputs:
+        if any(given.samefile(output) for output in existing):
+            raise ValueError(f"{given} is an input and would be overwritten; write elsewhere")
+
+
+def _sync_folder(folder: Path) -> None:
+    # This makes the rename durable. Windows and some network disks cannot do it.
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

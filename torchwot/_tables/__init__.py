@@ -1,0 +1,1 @@
+"""Users' tables: from files as people save them to weighted points, and back."""

@@ -1,0 +1,49 @@
+"""How to read one table. The command and sweep files share these options."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """None leaves an option to be worked out from the file."""
+
+    columns: list[str] | None = None
+    labels: list[str] | None = None
+    weight: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    last_row: int | None = None
+    side: str = "x"
+    style: Callable[[str], str] = str  # from ``x_weight`` to what this user types
+
+    def spell(self, option: str, side: str | None = None) -> str:
+        return self.style(f"{side or self.side}_{option}")
+
+
+OPTION_NAMES = tuple(f.name for f in fields(TableOptions) if f.name not in ("side", "style"))
+
+
+def options_for(
+    side: str, settings: Mapping[str, Any], style: Callable[[str], str] = str
+) -> TableOptions:
+    """The options of table ``"x"`` or ``"y"``: ``x_weight`` if it is set, or else ``weight``."""
+    chosen: dict[str, Any] = {}
+    for name in OPTION_NAMES:
+        own = settings.get(f"{side}_{name}")
+        chosen[name] = settings.get(name) if own is None else own
+    if chosen["delimiter"] in ("tab", r"\t"):
+        chosen["delimiter"] = "\t"
+    options = TableOptions(**chosen, side=side, style=style)
+    if options.delimiter is not None and (len(options.delimiter) != 1 or options.delimiter == '"'):
+        raise ValueError(
+            f"{style('delimiter')} must be one character or 'tab', got {options.delimiter!r}"
+        )
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"{style('decimal')} must be '.' or ',', got {options.decimal!r}")
+    if options.columns == []:
+        raise ValueError(f"{style('columns')} must name at least one column")
+    return options
