@@ -1,11 +1,17 @@
 """Certified, batched, differentiable weak optimal transport for PyTorch."""
 
+import importlib as _importlib
+import typing as _typing
+
 from torchwot import costs, economics, solvers
 from torchwot._memory import MemoryLimitError, set_memory_limit
 from torchwot._solution import Solution
 from torchwot._solve import solve
 from torchwot._status import ConvergenceWarning, GradientWarning, Status
 from torchwot.nn import WageLayer, WOTLayer, WOTLoss
+
+if _typing.TYPE_CHECKING:
+    from torchwot import sweeps
 
 __version__ = "0.1.0"
 
@@ -23,4 +29,13 @@ __all__ = [
     "set_memory_limit",
     "solve",
     "solvers",
+    "sweeps",
 ]
+
+if not _typing.TYPE_CHECKING:  # a type checker would take any misspelt name for valid
+
+    def __getattr__(name: str) -> object:
+        # Sweeps need pandas, which is slow to import.
+        if name == "sweeps":
+            return _importlib.import_module("torchwot.sweeps")
+        raise AttributeError(f"module 'torchwot' has no attribute {name!r}")

@@ -1,0 +1,92 @@
+"""The command's options and their help."""
+
+import argparse
+import csv
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchwot import __version__
+from torchwot._choices import COSTS, METHODS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchwot: error: {message}; see '{self.prog} --help'\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchwot",
+        description="Weak optimal transport, with a proof of accuracy for every result.",
+        epilog="Exit status: 0 if all converged, 1 if not (results are written), 2 on an error.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchwot {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands")
+    for name, purpose, add_options in (
+        ("solve", "match the rows of two tables", _add_solve_options),
+        ("sweep", "solve a grid of problems, resuming where it stopped", _add_sweep_options),
+    ):
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        add = command.add_argument
+        add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+        add("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
+        add_options(command)
+    return parser
+
+
+def _add_solve_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("x", type=Path, metavar="X.csv", help="the sources, or firms")
+    add("y", type=Path, metavar="Y.csv", help="the targets, or workers")
+    add("--plan", action="store_true", help="also write plan.csv")
+    add("--plots", action="store_true", help="also draw plots (needs matplotlib)")
+
+    add = command.add_argument_group("the problem").add_argument
+    add("--cost", type=str.lower, choices=COSTS, default="quadratic", help="(default: quadratic)")
+    add("--zeta", type=float, help="CES returns to scale, in (0, 1] (default: 0.5)")
+    add("--sigma", type=float, help="CES substitution, at most 1 (default: 0.5)")
+    add("--unnormalized", "--wotuk", action="store_true", help="leave firms' sizes free (WOTUK)")
+    add("--reg", type=float, default=0.0, help="the weight of the entropic term (default: 0)")
+    add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
+    add("--atol", type=float, help="an absolute gap that is also enough")
+    add("--max-iter", type=_positive, metavar="N", help="the most steps")
+    add("--method", choices=METHODS, default="auto", help="(default: auto)")
+
+    add = command.add_argument_group(
+        "the tables",
+        "Each option applies to both files. For one file, put x- or y- in front: --y-weight count.",
+    ).add_argument
+    options: list[tuple[str, Any, str, str]] = [
+        ("columns", _names, "A,B", "the coordinates (default: numeric columns, matched by name)"),
+        ("labels", _names, "A,B", "numeric columns to carry as labels"),
+        ("weight", str, "NAME", "the column of weights (default: equal weights)"),
+        ("encoding", str, "NAME", "such as cp1251, if the file is neither Unicode nor cp1252"),
+        ("delimiter", str, "CHAR", "what separates cells: a character, or 'tab'"),
+        ("decimal", str, "CHAR", "the decimal mark, '.' or ','"),
+        ("header-row", int, "N", "the row of column names, from 1; 0 if there are none"),
+        ("last-row", _positive, "N", "the last row of data, above any totals or footnotes"),
+    ]
+    for name, kind, metavar, text in options:
+        add(f"--{name}", type=kind, metavar=metavar, help=text)
+        for side in "xy":
+            add(f"--{side}-{name}", type=kind, help=argparse.SUPPRESS)
+
+
+def _add_sweep_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("grid", type=Path, metavar="FILE.toml", help="the grid")
+    command.add_argument("--no-progress", action="store_true", help="hide the progress bar")
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--workers", type=_positive, metavar="N", help="start a local Dask cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="join a Dask cluster, such as tcp://HOST:8786")
+
+
+def _names(text: str) -> list[str]:
+    return list(filter(None, next(csv.reader(text.splitlines(), skipinitialspace=True), [])))
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)

@@ -1,0 +1,144 @@
+"""Running a sweep: solve what its folder lacks, and store each batch as it finishes."""
+
+import errno
+import os
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torchwot._choices import usable_device
+from torchwot._files import protect_inputs
+from torchwot._report import warn
+from torchwot._status import ConvergenceWarning
+from torchwot._tables.writing import write_table
+from torchwot.sweeps import _store
+from torchwot.sweeps._batches import make_batches
+from torchwot.sweeps._cluster import solve_on_cluster
+from torchwot.sweeps._grid import Grid, GridSource, read_grid
+from torchwot.sweeps._point import Point
+from torchwot.sweeps._results import Sweep, load
+from torchwot.sweeps._solving import Arrays, Failure, solve_batch
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def run(
+    grid: GridSource,
+    out: str | os.PathLike[str],
+    *,
+    client: "Client | None" = None,
+    device: str | torch.device = "cpu",
+    progress: bool = True,
+) -> Sweep:
+    """Solve every point of a grid that the folder ``out`` does not hold yet.
+
+    Args:
+        grid: a TOML file, or a dictionary with the same keys. A list of values is an axis.
+        out: a new or empty folder, or that of an earlier sweep.
+        client: a Dask client to solve on. Only this process reads tables and writes results.
+        device: where the solver runs, here or on each worker.
+        progress: show a bar, and how each table was read.
+
+    Warns:
+        ConvergenceWarning: once, if any point failed or did not converge.
+    """
+    expanded = read_grid(grid)
+    if progress:
+        for line in expanded.account:
+            tqdm.write(line)
+    sweep, _ = run_grid(expanded, Path(out), client, str(device), progress)
+    if shortfall := describe_shortfall(sweep):
+        warn(shortfall, ConvergenceWarning)
+    return sweep
+
+
+def run_grid(
+    grid: Grid, folder: Path, client: "Client | None", device: str, progress: bool
+) -> tuple[Sweep, int]:
+    """The finished sweep, and how many of its points were stored already."""
+    if client is None:
+        usable_device(device)
+    protect_inputs(grid.tables, [folder / _store.RESULTS])
+    try:
+        with _store.claim(folder):
+            _begin(folder, _manifest(grid, {}))
+            stored = _store.read_stored(folder, remove_damaged=True)
+            missing = {point.key: point for point in grid.points if point.key not in stored}
+            errors = _solve_and_store(folder, grid, [*missing.values()], client, device, progress)
+            if errors:
+                _store.write_manifest(folder, _manifest(grid, errors))
+            sweep = load(folder)
+            write_table(folder / _store.RESULTS, sweep.table)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        advice = "finished points are kept, so free some space and run the sweep again"
+        raise OSError(error.errno, f"{error.strerror}; {advice}", error.filename) from error
+    return sweep, sum(point.key in stored for point in grid.points)
+
+
+def describe_shortfall(sweep: Sweep) -> str:
+    """What went wrong, or nothing if every point converged."""
+    table, parts = sweep.table, []
+    failed = table["status"] == "failed"
+    if unconverged := int((~table["converged"] & ~failed).sum()):
+        parts.append(
+            f"{unconverged} of {len(table)} points did not converge: raise max_iter or tol"
+        )
+    if failed.any():
+        first = table["error"][failed].iloc[0]
+        parts.append(f"{failed.sum()} of {len(table)} points failed, the first with: {first}")
+    return "; ".join(parts)
+
+
+def _manifest(grid: Grid, errors: dict[str, str]) -> list[dict[str, Any]]:
+    return [
+        {"key": point.key, "parameters": point.parameters}
+        | ({"error": errors[point.key]} if point.key in errors else {})
+        for point in grid.points
+    ]
+
+
+def _begin(folder: Path, manifest: list[dict[str, Any]]) -> None:
+    if not (folder / _store.MANIFEST).exists() or _store.read_manifest(folder) != manifest:
+        # If this run is killed, the last grid's table must not pass for this one's.
+        (folder / _store.RESULTS).unlink(missing_ok=True)
+        _store.write_manifest(folder, manifest)
+
+
+def _solve_and_store(
+    folder: Path,
+    grid: Grid,
+    missing: list[Point],
+    client: "Client | None",
+    device: str,
+    progress: bool,
+) -> dict[str, str]:
+    """Returns the message of each point that failed, by key."""
+    errors = {}
+    total = len({point.key for point in grid.points})
+    outcomes = (
+        _solve_here(missing, device)
+        if client is None
+        else solve_on_cluster(client, missing, device)
+    )
+    bar = tqdm(total=total, initial=total - len(missing), unit=" points", disable=not progress)
+    with bar, closing(outcomes):
+        for outcome in outcomes:
+            if isinstance(outcome, Failure):
+                errors[outcome.key] = outcome.message
+                bar.update()
+            else:
+                _store.write_batch(folder, outcome)
+                bar.update(len(outcome["key"]))
+    return errors
+
+
+def _solve_here(points: list[Point], device: str) -> Generator[Arrays | Failure, None, None]:
+    for batch in make_batches(points):
+        yield from solve_batch(batch, device)
