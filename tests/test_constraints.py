@@ -63,6 +63,15 @@ def test_a_prohibitive_pair_is_left_unused(method, dtype, price, share):
     assert_feasible(solution, a, b)
 
 
+def test_a_costly_pair_that_every_plan_needs(method):
+    a, b, cost = double([0.6, 0.4]), double([0.4, 0.6]), costs.Linear([[1, 1e8], [2, 1]])
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solution = solve(line(0, 1), line(0, 1), a, b, cost=cost, method=method, max_iter=100)
+    assert solution.value.isfinite()
+    assert_brackets(solution, 2e7 + 0.8, 1e-3)
+    assert_feasible(solution, a, b)
+
+
 def test_forbidden_pairs_may_leave_a_single_plan(method):
     cost = costs.Linear([[1.0, -torch.inf], [5.0, 3.0]], maximize=True)
     solution = solve(line(0, 1), line(0, 1), cost=cost, method=method)

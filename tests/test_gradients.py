@@ -129,7 +129,9 @@ def test_martingale_gradients_along_feasible_directions():
         return solve(mixing @ y / a[:, None], y, a, b, cost=cost, reg=reg, tol=1e-11)
 
     inputs = [t.requires_grad_() for t in (torch.rand(3, 8).double() ** 3 + 0.01, y, double(1.1))]
-    assert_matches_differences(solver, solver, inputs, ["value", "plan", "barycenters"], 1e-3)
+    assert_matches_differences(
+        solver, solver, inputs, ["value", "plan", "barycenters", "potential_a", "potential_b"], 1e-3
+    )
 
 
 def test_ces_is_smooth_through_cobb_douglas():
@@ -148,6 +150,29 @@ def test_a_zero_weight_gets_its_one_sided_derivative(unnormalized):
     grad_a, grad_b = torch.autograd.grad(value, (a, b))
     assert_close(grad_a[1], (loss(x, y, a + 1e-5 * torch.eye(5)[1], b) - value) / 1e-5, atol=1e-3)
     assert_close(grad_b[2], (loss(x, y, a, b + 1e-5 * torch.eye(7)[2]) - value) / 1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("reg", [0.0, 0.05])
+def test_a_large_value_does_not_blunt_the_gradient(reg):
+    x, y, a, b = random_problem(0)
+
+    def gradient(shift):
+        barycenters = solve(x.requires_grad_() + shift, y, a, b, reg=reg).barycenters
+        return torch.autograd.grad(barycenters[:, 0] @ torch.arange(5.0).double(), x)[0]
+
+    assert_close(gradient(1e4), gradient(0), atol=5e-3)
+
+
+def test_inputs_may_be_overwritten_before_backward():
+    x, y, a, b = random_problem(0)
+
+    def gradient(overwrite):
+        buffer = x.clone()
+        solution = solve(buffer, y.requires_grad_(), a, b, unnormalized=True)
+        buffer.mul_(overwrite)
+        return torch.autograd.grad(solution.value + solution.barycenters.square().sum(), y)[0]
+
+    assert_close(gradient(-3), gradient(1))
 
 
 def test_gradients_scale_with_the_weights_of_the_losses(method):

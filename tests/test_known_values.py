@@ -82,6 +82,14 @@ def test_ces_firms_with_no_use_for_a_skill(method, unnormalized, expected):
     assert torch.autograd.grad(solution.value, x)[0].isfinite().all()
 
 
+@pytest.mark.parametrize("alpha", [1e-13, 1e-20, 0.3])
+@pytest.mark.parametrize("sigma", [-10, -1e-7, 1e-3, 0.9])
+def test_ces_of_one_firm_and_one_worker(alpha, sigma):
+    solution = solve([[1, alpha, 1 - alpha]], [[1e-3, 1]], cost=costs.CES(0.5, sigma))
+    expected = 2 * math.exp(0.5 / sigma * math.log1p(alpha * math.expm1(sigma * math.log(1e-3))))
+    assert_close(solution.value, expected, rtol=1e-12)
+
+
 def test_entropic_two_by_two(method):
     matrix = double([[0, 0.02], [0.02, 0]], requires_grad=True)
     solution = solve(line(0, 1), line(0, 1), cost=costs.Linear(matrix), reg=0.01, method=method)

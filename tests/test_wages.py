@@ -76,6 +76,11 @@ def awkward_cases():
         "one worker": (np.vstack([y[:1], 2 * y[:1], z]), y[:1], phi[:1]),
         "duplicates": (z, np.vstack([y, y]), np.concatenate([phi + 0.1 * np.sin(9 * phi), phi])),
         "lattice with the origin": (grid[::3] * 0.9, grid, grid.max(1)),
+        "one vast wage": (
+            np.array([[-1.0, 0]]),
+            np.array([[0.0, 0], [-1, 0], [-1, 0]]),
+            np.array([1e9, 1, 0]),
+        ),
         "negative wages": (z, y, phi - 1),
         "around the origin": (z - 0.5, around, np.abs(around).sum(1) + around[:, 0] * 3),
         "flat around the origin": (z - 0.5, around, around @ [1, 2]),

@@ -15,6 +15,8 @@ from torchwot._checks import (
     result_dtype,
 )
 
+_NEGLIGIBLE_WEIGHT = 1e-150  # counts as 0, since dividing by it would overflow
+
 
 @dataclass(frozen=True, eq=False)
 class Clouds:
@@ -102,11 +104,13 @@ def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) ->
     require(weights.isfinite() & (weights >= 0), f"the weights {name}", weights, "finite and >= 0")
     total = weights.sum(-1)
     require(total.isfinite() & (total > 0), f"the sum of the weights {name}", total, "positive")
-    return weights / total.unsqueeze(-1)
+    weights = weights / total.unsqueeze(-1)
+    return weights - weights.detach() * (weights < _NEGLIGIBLE_WEIGHT)
 
 
 def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
-    points = points.to(torch.float64).expand(*weights.shape, -1)
+    # A copy, since a backward pass reads the points again and the caller may reuse their buffer.
+    points = points.to(torch.float64, copy=True).expand(*weights.shape, -1)
     require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
     return points
 

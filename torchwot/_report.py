@@ -53,6 +53,8 @@ def warn_of_failures(
         if status == Status.MAX_ITER:
             steps = int(outcome.n_iter[chosen].amax())
             advice = "Raise max_iter or tol" + (", or try method='interior'" * (steps > 500))
+            if problem.curve is not None and problem.curve.outer.is_user_code:
+                advice += ". If the cost has a kink, smoothing it helps most"
             sentences.append(f"max_iter={steps} ran out for {subject}: {state}. {advice}.")
         else:
             sentences.append(f"Progress stalled for {subject}: {state}. {_why_stalled(problem)}")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchwot._batch import dot, per_problem
+from torchwot._conventions import with_conventions
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.implicit import Outputs, with_implicit_gradient
@@ -31,8 +32,11 @@ def build_solution(run: Run) -> Solution:
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
     else:
-        outputs = _with_one_mix(run, with_implicit_gradient(run, outputs))
-    unregularized_value = value
+        outputs = with_conventions(run, with_implicit_gradient(run, outputs))
+    if problem.has_hard_constraints:
+        infeasible = outcome.status == Status.INFEASIBLE
+        outputs = Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))
+    unregularized_value = value.clone()
     if problem.reg:
         unregularized_value = value - run.sign * problem.reg * outputs.divergence
 
@@ -70,26 +74,6 @@ def build_solution(run: Run) -> Solution:
     )
 
 
-def _with_one_mix(run: Run, outputs: Outputs) -> Outputs:
-    """With one skill, WOTUK fixes how much of it a firm hires but not from whom.
-
-    Of those equally good plans, take the one in which every firm hires the same mix.
-    """
-    problem, clouds = run.problem, run.clouds
-    is_conical = problem.unnormalized and problem.curve and run.terms.features is clouds.y
-    if not is_conical or problem.reg or problem.moment_count > 1:
-        return outputs
-    a, b, y = (flatten(tensor, clouds) for tensor in (clouds.a, clouds.b, clouds.y[..., 0]))
-    supply = dot(b, y).unsqueeze(1)
-    applies = (y >= 0).all(1, keepdim=True) & (supply > 0)
-    sizes = outputs.barycenters[..., 0] / torch.where(applies, supply, 1.0)
-    plan = (a * sizes).unsqueeze(2) * b.unsqueeze(1)
-    return outputs._replace(
-        plan=torch.where(applies.unsqueeze(2), plan, outputs.plan),
-        sizes=torch.where(applies, sizes, outputs.sizes),
-    )
-
-
 def _bracket(run: Run) -> tuple[Tensor, Tensor]:
     """Value and bound in the results' dtype, rounded outwards so that they still hold."""
     certificate, dtype = run.outcome.certificate, run.clouds.dtype
@@ -120,7 +104,7 @@ def _outputs(run: Run) -> Outputs:
     if run.clouds.padded:
         u, v = price_padding(run, u, v, tight=False)
     plan = primal.plan.scaled(a, b).block() if isinstance(primal.plan, DensePlan) else None
-    outputs = Outputs(
+    return Outputs(
         plan=plan,
         barycenters=barycenters * present.unsqueeze(2),
         sizes=sizes * present,
@@ -128,7 +112,3 @@ def _outputs(run: Run) -> Outputs:
         potential_a=run.sign * u,
         potential_b=run.sign * v,
     )
-    if not problem.has_hard_constraints:
-        return outputs
-    infeasible = run.outcome.status == Status.INFEASIBLE
-    return Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))

@@ -106,7 +106,7 @@ def build_problem(
 
 def _tame_pair_cost(cost: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Make C finite, and mark the pairs whose cost must not set the problem's scale."""
-    cost = cost.contiguous()
+    cost = cost.clone(memory_format=torch.contiguous_format)
     row_least, column_least, most = cost.amin(2), cost.amin(1), cost.amax((1, 2))
     if not (row_least > -torch.inf).all():
         rule = "a number, or infinite to forbid a pair (inf in a cost, -inf in a production)"

@@ -41,7 +41,7 @@ def refined(run: Run) -> Certificate:
         budget = max(budget, 12)
     tol = max(run.options.tol**2, _FINEST_TOL)
     exact = replace(problem, result_dtype=torch.float64)
-    goal = Goal(tol, None, budget)
+    goal = Goal(tol, None, budget, ignores_offset=True)
     if budget < 4 or (certificate.gap <= goal.threshold(exact, certificate)).all():
         return certificate
     if not can_use_newton(problem):

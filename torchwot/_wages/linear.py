@@ -19,6 +19,7 @@ _SOLVER = {
     "tol_feas": 1e-11,
 }
 _ACCEPTED_ERROR = 1e-8
+_STEEPEST_PRICE = 1e4  # beyond it, prices · target cancels away the solver's digits
 _POINTS_PER_CALL = 512
 
 
@@ -56,7 +57,8 @@ def _is_optimal(program: Program, points: Floats, prices: Floats, amounts: Float
     shortfall = np.abs(amounts @ program.rays - points).max(1)
     overpricing = (prices @ program.rays.T - program.wages).max(1)
     gap = np.abs(bill - (prices * points).sum(1))
-    return np.maximum(shortfall, np.maximum(overpricing, gap) / (1 + bill)) <= _ACCEPTED_ERROR
+    error = np.maximum(shortfall, np.maximum(overpricing, gap) / (1 + bill))
+    return (error <= _ACCEPTED_ERROR) & (np.abs(prices).max(1) <= _STEEPEST_PRICE)
 
 
 @functools.lru_cache(maxsize=32)

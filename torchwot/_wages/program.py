@@ -71,7 +71,7 @@ def cheapest_hires(
 
     base = _feasible_prices(rays, wages, conical)
     premium = np.zeros_like(wages) if base is None else (wages - rays @ base).clip(min=0)
-    unit = np.median(premium[premium > 0]) if premium.any() else 1.0
+    unit = np.quantile(premium[premium > 0], 0.25, method="lower") if premium.any() else 1.0
     width = y.shape[1] + (not conical)
     if rays.shape[1]:
         hires = backend(Program(rays, premium / unit, targets, tolerance, conical, width))
@@ -155,5 +155,7 @@ def settle_with_highs(program: Program, hires: Hires, index: int) -> None:
     if not found.success:
         raise RuntimeError(f"the wage's linear program failed at point {index}: {found.message}")
     workers = np.argsort(-found.x)[: hires.workers.shape[1]]
-    hires.workers[index], hires.amounts[index] = workers, found.x[workers]
+    # The same workers, in the amounts that the target needs where it really is.
+    amounts, _ = nnls(program.rays[workers].T * (found.x[workers] > 0), program.targets[index])
+    hires.workers[index], hires.amounts[index] = workers, amounts
     hires.prices[index] = found.eqlin.marginals

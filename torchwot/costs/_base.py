@@ -58,7 +58,7 @@ class Cost(nn.Module):
             self.register_buffer(name, as_tensor(name, value))
 
     def _parameter(self, name: str, device: torch.device | str = "cpu") -> Tensor:
-        return torch.as_tensor(getattr(self, name), dtype=torch.float64, device=device)
+        return torch.as_tensor(getattr(self, name), dtype=torch.float64, device=device).clone()
 
     def extra_repr(self) -> str:
         return ", ".join(

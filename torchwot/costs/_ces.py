@@ -112,11 +112,15 @@ class _Output(Outer):
         dominant = (sigma * log_z + self._exclusion).argmax(-1, keepdim=True)
         pivot = log_z.gather(-1, dominant)
         spread = log_z - pivot
-        growth = (sigma * spread).clamp(max=300).expm1()
-        mean_growth = dot(self._weights, growth)
+        exponent = (sigma * spread).clamp(max=300)
+        parts = self._weights * exponent.exp()
+        total = parts.sum(-1)
+        # Near 1 the logarithm needs the excess over 1; far below, that excess has lost the total.
+        excess = dot(self._weights, exponent.expm1()).clamp(min=-0.5)
+        log_total = torch.where(total < 0.5, total.log(), excess.log1p())
 
         mean = dot(self._weights, spread)
         series = mean + self._sigma / 2 * (dot(self._weights, spread.square()) - mean.square())
-        log_mean = torch.where(self._near_zero, series, mean_growth.log1p() / self._divisor)
+        log_mean = torch.where(self._near_zero, series, log_total / self._divisor)
         output = self._level * (self._zeta * (pivot.squeeze(-1) + log_mean)).exp()
-        return output, self._weights * (1 + growth) / (1 + mean_growth).unsqueeze(-1)
+        return output, parts / total.unsqueeze(-1)

@@ -15,11 +15,12 @@ from torchwot._batch import blend, choose, dot
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
 from torchwot.solvers._method import Footing, Prices, WarmStart
-from torchwot.solvers._rounding import round_on_support
+from torchwot.solvers._rounding import roundings
 from torchwot.solvers._sinkhorn import Exponent, Projection
 
 _PLAN_FRICTION = 4.0  # Nesterov's is 2; more of it lets the latest plan settle too
 _POTENTIAL_FRICTION = 3.0
+_KINK_ALLOWANCE = 0.1
 _GROWTH = 1.1
 _EARLY_GROWTH = 4.0
 _MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
@@ -132,7 +133,7 @@ def advance(
         length = _grown(problem, new, length)
     if caution is not None and problem.curve is not None:
         _, slope = problem.curve.value_and_slope(blend(state.mean_moments, moments, share))
-        stable = caution * share * _stable_length(problem, old, new, slope - tangent.slope)
+        stable = caution * share * _stable_length(problem, old, new, slope - tangent.slope, newest)
         accepted = state.length <= 2 * stable
         length = length.minimum(stable.maximum(state.length * torch.where(accepted, 0.7, 0.1)))
         new, share, step = choose(accepted, new, old), share * accepted, step * accepted
@@ -164,13 +165,19 @@ def _grown(problem: Problem, new: Iterate, length: Tensor) -> Tensor:
     return torch.where(lag < _MOST_LAG, longer.minimum(1e12 / problem.scale), length)
 
 
-def _stable_length(problem: Problem, old: Iterate, new: Iterate, slope_change: Tensor) -> Tensor:
+def _stable_length(
+    problem: Problem, old: Iterate, new: Iterate, slope_change: Tensor, newest: Tensor
+) -> Tensor:
     """How far the plan moved, in KL, over how much the gradient changed on the way."""
     a, shift = problem.a, new.moments - old.moments
     curvature = dot(a, dot(slope_change, shift))
     # KL(new | old) + KL(old | new), from the factors alone.
     column_part = dot(problem.b, (new.column - old.column) * (new.demand - old.demand))
     divergence = column_part - dot(a, dot(new.exponent.slope - old.exponent.slope, shift))
+    if problem.curve is not None and problem.curve.outer.is_user_code:
+        # At a kink no step is short enough. As in Nesterov's universal method, allow an error
+        # in proportion to the temperature.
+        divergence = divergence + _KINK_ALLOWANCE * newest
     return torch.where((curvature > 0) & (divergence > 0), divergence / curvature, torch.inf)
 
 
@@ -189,7 +196,7 @@ def footing(state: AcceleratedState) -> Footing:
 
 def plans(problem: Problem, state: AcceleratedState) -> list[Plan]:
     candidates = (state.plan, state.mean_plan)
-    return [round_on_support(problem, plan) for plan in candidates if plan is not None]
+    return [rounded for plan in candidates if plan for rounded in roundings(problem, plan)]
 
 
 def prices(problem: Problem, state: AcceleratedState) -> list[Prices]:

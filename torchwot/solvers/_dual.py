@@ -11,7 +11,7 @@ from torchwot._problem import Problem
 from torchwot.solvers import _accelerated
 from torchwot.solvers._accelerated import AcceleratedState
 from torchwot.solvers._method import Footing, Method, Prices, WarmStart
-from torchwot.solvers._rounding import round_on_support
+from torchwot.solvers._rounding import roundings
 from torchwot.solvers._sinkhorn import Exponent, respond
 
 _CAUTION = 0.15  # wages lag the plan by a step, which leaves room for only a short one
@@ -120,7 +120,7 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
         if isinstance(state, AcceleratedState):
             return _accelerated.plans(problem, state)
         assert state.plan is not None
-        return [round_on_support(problem, state.plan)]
+        return roundings(problem, state.plan)
 
     def _prices(self, problem: Problem, state: AcceleratedState | PrintedState) -> list[Prices]:
         if isinstance(state, AcceleratedState):

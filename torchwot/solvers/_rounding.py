@@ -1,5 +1,7 @@
 """Move a nearly feasible plan onto the marginals."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -40,7 +42,15 @@ def round_plan(problem: Problem, plan: Plan) -> Plan:
     return rounded
 
 
-def round_on_support(problem: Problem, plan: Plan) -> Plan:
+def roundings(problem: Problem, plan: Plan) -> list[Plan]:
+    """Ways to round a rough plan. A costly pair is best avoided, but every plan may need one."""
+    if problem.avoided is None:
+        return [round_plan(problem, plan)]
+    lenient = replace(problem, avoided=problem.forbidden)
+    return [_round_on_support(problem, plan), _round_on_support(lenient, plan)]
+
+
+def _round_on_support(problem: Problem, plan: Plan) -> Plan:
     """`round_plan`, after Newton steps towards the marginals that keep zeros at zero."""
     if problem.avoided is None or problem.unnormalized:
         return round_plan(problem, plan)

@@ -22,10 +22,13 @@ class Goal:
     tol: float
     atol: float | None
     max_iter: int | None
+    ignores_offset: bool = False  # measure against the scale, where the value is larger
 
     def threshold(self, problem: Problem, certificate: Certificate) -> Tensor:
         """The gap at which a problem has converged."""
         size = certificate.primal.value.abs()
+        if self.ignores_offset:
+            size = size.minimum(problem.scale)
         if self.atol is not None:
             return self.tol * size + self.atol
         least = _NEAR_ZERO * problem.scale
