@@ -57,7 +57,9 @@ def warn_of_failures(
                 advice += ". If the cost has a kink, smoothing it helps most"
             sentences.append(f"max_iter={steps} ran out for {subject}: {state}. {advice}.")
         else:
-            sentences.append(f"Progress stalled for {subject}: {state}. {_why_stalled(problem)}")
+            sentences.append(
+                f"Progress stalled for {subject}: {state}. {_why_stalled(problem, outcome)}"
+            )
     if sentences:
         warn(" ".join(sentences), ConvergenceWarning)
 
@@ -75,14 +77,15 @@ def _why_infeasible(problem: Problem) -> str:
     )
 
 
-def _why_stalled(problem: Problem) -> str:
+def _why_stalled(problem: Problem, outcome: Outcome) -> str:
     dtype = str(problem.result_dtype).removeprefix("torch.")
-    advice = f"That is the limit of {dtype} precision: raise tol or atol"
-    if dtype != "float64":
-        advice += ", or pass float64 points"
-    if problem.curve is not None and problem.curve.outer.is_user_code:
-        advice += ". A cost that is not smooth stalls in the same way"
-    return advice + "."
+    remedy = "raise tol or atol" + ", or pass float64 points" * (dtype != "float64")
+    if outcome.is_at_precision(problem)[outcome.status == Status.STALLED].all():
+        return f"That is the limit of {dtype} precision: {remedy}."
+    return (
+        f"Either tol is beyond {dtype} precision, or this method can do no better here, as with "
+        f"a cost that has a kink. Try another method, or {remedy}."
+    )
 
 
 @contextmanager

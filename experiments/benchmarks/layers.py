@@ -108,7 +108,8 @@ def main(argv=None):
     ]
     against_cvxpylayers(*((2, 5) if arguments.quick else (32, 32)), arguments.device)
     backward_against_forward([(2, 5, 2, {})] if arguments.quick else shapes, arguments.device)
-    wage_backends(*((10, 4) if arguments.quick else (200, 256)))
+    for workers, points in [(10, 4)] if arguments.quick else [(200, 256), (200, 2048)]:
+        wage_backends(workers, points)
 
 
 if __name__ == "__main__":

@@ -71,7 +71,8 @@ def cheapest_hires(
 
     base = _feasible_prices(rays, wages, conical)
     premium = np.zeros_like(wages) if base is None else (wages - rays @ base).clip(min=0)
-    unit = np.quantile(premium[premium > 0], 0.25, method="lower") if premium.any() else 1.0
+    paid = np.sort(premium[premium > 0])
+    unit = paid[len(paid) // 4] if len(paid) else 1.0
     width = y.shape[1] + (not conical)
     if rays.shape[1]:
         hires = backend(Program(rays, premium / unit, targets, tolerance, conical, width))

@@ -96,7 +96,8 @@ class WageLayer(nn.Module):
         width = max(hires.workers.shape[1] for _, hires in solved)
 
         def widened(array: np.ndarray) -> np.ndarray:
-            return np.pad(array, ((0, 0), (0, width - array.shape[1])))
+            missing = width - array.shape[1]
+            return np.pad(array, ((0, 0), (0, missing))) if missing else array
 
         rows = [(psi, h.prices, widened(h.workers), widened(h.amounts)) for psi, h in solved]
         columns = (torch.from_numpy(np.stack(column)) for column in zip(*rows, strict=True))

@@ -21,6 +21,7 @@ from torchwot.solvers._sinkhorn import Exponent, Projection
 _PLAN_FRICTION = 4.0  # Nesterov's is 2; more of it lets the latest plan settle too
 _POTENTIAL_FRICTION = 3.0
 _KINK_ALLOWANCE = 0.1
+_EASY_WEIGHT = 15.0  # Sinkhorn is quick from scratch at temperatures down to scale / this
 _GROWTH = 1.1
 _EARLY_GROWTH = 4.0
 _MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
@@ -56,6 +57,10 @@ def start(
     exponent, z = Exponent.of_product_plan(problem), problem.product_moments()
     never_cooled = torch.full_like(problem.scale, torch.inf)
     stand = Footing.at_rest(problem, exponent.slope, exponent.potential, never_cooled)
+    if projects and problem.curve is None and problem.reg:
+        needs_no_annealing = problem.scale <= _EASY_WEIGHT * problem.reg
+        direct = _step_to(problem, _EASY_WEIGHT / problem.scale)
+        stand = replace(stand, step_length=direct.where(needs_no_annealing, stand.step_length))
     mean_plan = None
     if warm is not None:
         usable = warm.gap * _fragility(problem, projects) <= warm.footing.temperature
@@ -157,12 +162,14 @@ def _grown(problem: Problem, new: Iterate, length: Tensor) -> Tensor:
     if problem.curve is None:
         # Nothing else limits a linear cost: cool at whatever rate the projections can follow.
         rate = (2 * _MOST_LAG / lag).clamp(max=1).square()
-        weight = new.exponent.weight
-        return (rate * weight / (1 - weight * problem.reg).clamp(min=1e-9)).minimum(
-            1e12 / problem.scale
-        )
+        return rate * _step_to(problem, new.exponent.weight)
     longer = length * (_GROWTH + _EARLY_GROWTH / new.age.square())
     return torch.where(lag < _MOST_LAG, longer.minimum(1e12 / problem.scale), length)
+
+
+def _step_to(problem: Problem, weight: Tensor) -> Tensor:
+    """The step that gives the product plan this weight, or as near to it as reg allows."""
+    return (weight / (1 - weight * problem.reg).clamp(min=1e-9)).minimum(1e12 / problem.scale)
 
 
 def _stable_length(

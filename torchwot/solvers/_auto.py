@@ -36,7 +36,7 @@ def solve_with(
     affordable_steps = interior_time / _timing.mirror_step_time(problem)
     if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
         outcome = run(InteriorPoint(), problem, goal, warm, report)
-        if problem.curve is None or not problem.curve.outer.is_user_code:
+        if problem.curve is None:
             return outcome
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         return _retry(MirrorAscent(), problem, goal, outcome, report)
@@ -44,9 +44,8 @@ def solve_with(
     # If the guess was wrong, hand over once it has taken the other's whole time.
     patience = max(20, int(affordable_steps))
     trial = replace(goal, max_iter=min(patience, goal.max_iter or patience))
-    return _retry(
-        InteriorPoint(), problem, goal, run(MirrorAscent(), problem, trial, warm, report), report
-    )
+    outcome = run(MirrorAscent(), problem, trial, warm, report)
+    return _retry(InteriorPoint(), problem, goal, outcome, report)
 
 
 def can_use_newton(problem: Problem) -> bool:
@@ -59,7 +58,7 @@ def _retry(
     method: Method[Any], problem: Problem, goal: Goal, first: Outcome, report: Report
 ) -> Outcome:
     """Solve the unfinished problems again, and keep the better outcome of each."""
-    stalled_early = (first.status == Status.STALLED) & (first.certificate.gap > 2 * first.floor)
+    stalled_early = (first.status == Status.STALLED) & ~first.is_at_precision(problem)
     unfinished = (first.status == Status.MAX_ITER) | stalled_early
     if goal.max_iter is not None:
         unfinished &= first.n_iter < goal.max_iter

@@ -5,7 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import choose, dot, left_product, per_problem, right_product, sum_over_pairs
+from torchwot._batch import (
+    blend,
+    choose,
+    dot,
+    left_product,
+    per_problem,
+    right_product,
+    sum_over_pairs,
+)
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
 from torchwot.solvers._central_path import (
@@ -62,7 +70,7 @@ class InteriorPoint(Method[InteriorState]):
         direction = newton.direction(corrected)
         recentred = newton.direction(corrected.add_(_centrality_correction(direction, aim)))
         is_longer = recentred.primal + recentred.dual > direction.primal + direction.dual
-        return newton.move(choose(is_longer, recentred, direction))
+        return newton.move(blend(direction, recentred, is_longer))
 
     def _plans(self, problem: Problem, state: InteriorState) -> list[Plan]:
         return [round_plan(problem, DensePlan(state.density))]

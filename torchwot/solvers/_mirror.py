@@ -50,6 +50,8 @@ class MirrorAscent(Method[AcceleratedState]):
             as_flag("streaming", self.streaming)
 
     def _steps_between_checks(self, problem: Problem, done: int) -> int:
+        if problem.curve is None:
+            return min(max(3, done), max(10, done // 8))  # its steps are few, and long
         return min(max(10, done // (8 if problem.streaming else 16)), 50)
 
     def _start(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState:

@@ -115,6 +115,7 @@ class NewtonSystem:
         if self._whitening is None:
             return mass * self._inverse_total
         centred = torch.addcmul(moments, mass, self._mean).unsqueeze(3)
+        # Multiplying the two factors out would square their condition number.
         slope = (self._whitening.mT @ (self._whitening @ centred)).squeeze(3)
         row = torch.addcmul(dot(slope, self._mean).unsqueeze(2), mass, self._inverse_total)
         return torch.cat([row, slope], 2)

@@ -68,7 +68,7 @@ def newton_steps(problem: Problem, accuracy: float) -> float:
 
 def mirror_steps(problem: Problem, accuracy: float) -> float:
     if problem.curve is None and problem.unnormalized:
-        return 10
+        return 4
     if problem.curve is None:
         steps = (min(problem.shape[1:]) / 200) ** 0.5 * 1.4 / accuracy**0.4
     else:
@@ -77,7 +77,7 @@ def mirror_steps(problem: Problem, accuracy: float) -> float:
         stiffness = float(problem.scale.amax()) / problem.reg
         per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.curve is None else 0.4)
         steps = min(steps, per_digit * _digits(accuracy) ** 1.5)
-    return max(steps, 10)
+    return max(steps, 4 if problem.curve is None else 10)
 
 
 def _digits(accuracy: float) -> float:

@@ -53,6 +53,10 @@ class Outcome:
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
     work: float = 0.0  # the estimated time of the whole solve
 
+    def is_at_precision(self, problem: Problem) -> Tensor:
+        """Whether the gap is small enough for rounding errors to explain a stall."""
+        return self.certificate.gap <= 10 * self.floor + 1e-8 * problem.scale
+
     def as_warm_start(self, problem: Problem) -> WarmStart:
         primal, dual = self.certificate.primal, self.certificate.dual
         gap = self.certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
