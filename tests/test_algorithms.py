@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from experiments.benchmarks import harness
 from tests.helpers import (
     assert_brackets,
     assert_close,
@@ -138,6 +139,16 @@ def test_auto_hands_over_when_its_guess_was_wrong(monkeypatch):
     solution = solve(x, y, a, b, tol=1e-8)
     assert solution.converged.all()
     assert solution.n_iter[0] < solution.n_iter[1] < 200
+
+
+@pytest.mark.parametrize("method", ["auto", "interior"])
+def test_a_rough_start_on_heavy_tails_cannot_prevent_convergence(method):
+    problem = harness.tensors(harness.ces_clouds("heavy-tailed", 30, 1000, 0), "cpu")
+    options = {"cost": costs.CES(), "tol": 1e-3}
+    with pytest.warns(ConvergenceWarning):
+        rough = solve(*problem, method="mirror", max_iter=35, **options)
+    for init in (None, rough):
+        assert solve(*problem, method=method, init=init, **options).converged
 
 
 def test_the_progress_bar_shows_the_gap(capsys):

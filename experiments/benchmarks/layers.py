@@ -53,7 +53,7 @@ def against_cvxpylayers(size, n, device):
         f"{size} × {n}², forward and backward", "time", "barycenter error", "gradient error"
     )
     for name, barycenters in contenders.items():
-        time, found = harness.timed(partial(forward_and_backward, barycenters, points), repeats=3)
+        time, found = harness.timed(partial(forward_and_backward, barycenters, points), repeats=7)
         errors = (f"{(f - e).norm() / e.norm():.0e}" for f, e in zip(found, exact, strict=True))
         harness.print_row(name, f"{1e3 * time:.0f} ms", *errors)
 

@@ -164,28 +164,11 @@ def rows(quick):
             2,
         ),
     ]
-    for reg in (1e-2, 1e-3):
-        name = f"entropic, {max(2, size // 2)} × {wide}², reg {reg:g}"
+    name = f"entropic, {max(2, size // 2)} × {wide}², reg 0.01"
+    for peer, method in (("POT's default", "log_sinkhorn"), ("POT, plain Sinkhorn", "sinkhorn")):
         table.append(
-            (
-                name,
-                "POT, log domain",
-                1.5,
-                partial(entropic, method="log_sinkhorn", relative_reg=reg),
-                kinds,
-                1,
-            )
+            (name, peer, 1.5, partial(entropic, method=method, relative_reg=1e-2), kinds, 1)
         )
-    table.append(
-        (
-            "the same, reg 0.01",
-            "POT, plain Sinkhorn",
-            1.5,
-            partial(entropic, method="sinkhorn", relative_reg=1e-2),
-            kinds,
-            1,
-        )
-    )
     return table
 
 

@@ -26,7 +26,7 @@ def solve_with(
     elif method is None and not can_use_newton(problem):
         method = MirrorAscent()
     if method is not None:
-        return run(method, problem, goal, warm, report)
+        return _run_safely(method, problem, goal, warm, report)
 
     accuracy = _timing.relative_accuracy(problem, goal.tol, goal.atol or 0.0)
     interior_time = _timing.newton_steps(problem, accuracy) * _timing.newton_step_time(problem)
@@ -35,7 +35,7 @@ def solve_with(
         interior_time *= _WARM_NEWTON_SHARE
     affordable_steps = interior_time / _timing.mirror_step_time(problem)
     if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
-        outcome = run(InteriorPoint(), problem, goal, warm, report)
+        outcome = _run_safely(InteriorPoint(), problem, goal, warm, report)
         if problem.curve is None:
             return outcome
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
@@ -54,10 +54,20 @@ def can_use_newton(problem: Problem) -> bool:
     return fits and has_hessian(problem)
 
 
+def _run_safely(
+    method: Method[Any], problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
+) -> Outcome:
+    """A warm start can jam Newton's method against the boundary, where a cold one does not."""
+    outcome = run(method, problem, goal, warm, report)
+    if warm is None or not isinstance(method, InteriorPoint):
+        return outcome
+    return _retry(method, problem, goal, outcome, report)
+
+
 def _retry(
     method: Method[Any], problem: Problem, goal: Goal, first: Outcome, report: Report
 ) -> Outcome:
-    """Solve the unfinished problems again, and keep the better outcome of each."""
+    """Solve the unfinished problems afresh, and keep the better outcome of each."""
     stalled_early = (first.status == Status.STALLED) & ~first.is_at_precision(problem)
     unfinished = (first.status == Status.MAX_ITER) | stalled_early
     if goal.max_iter is not None:
@@ -68,9 +78,7 @@ def _retry(
     earlier = take(first, members)
     if goal.max_iter is not None:
         goal = replace(goal, max_iter=goal.max_iter - int(earlier.n_iter.amax()))
-    problem = take(problem, members)
-    warm = earlier.as_warm_start(problem) if isinstance(method, InteriorPoint) else None
-    second = run(method, problem, goal, warm, report)
+    second = run(method, take(problem, members), goal, None, report)
     first, earlier, second = (map_tensors(widened, o) for o in (first, earlier, second))
     is_better = (second.status == Status.CONVERGED) | (
         second.certificate.gap < earlier.certificate.gap
