@@ -81,8 +81,3 @@ def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
 def sum_over_pairs(a: Tensor, matrix: Tensor, b: Tensor) -> Tensor:
     """``Σ_ij a_i matrix_ij b_j``."""
     return dot(a, right_product(matrix, b.to(matrix.dtype)))
-
-
-def join(blocks: list[Tensor]) -> Tensor:
-    """Put results for blocks of rows back together."""
-    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
