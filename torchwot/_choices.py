@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 import torch
 
+from torchwot._options import METHOD_NAMES
+
 COSTS = ("quadratic", "ces")
-METHODS = ("auto", "mirror", "dual", "interior")
+METHODS = METHOD_NAMES
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

@@ -1,6 +1,6 @@
 """The two weighted point clouds of a problem, checked and broadcast to one batch shape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,6 +43,12 @@ class Clouds:
     @property
     def padded(self) -> bool:
         return self.row_twin is not None or self.column_twin is not None
+
+    def as_given(self) -> "Clouds":
+        """With the padding's own coordinates in place of the twins', where they are finite."""
+        x = torch.where(self.given_x.isfinite(), self.given_x, self.x)
+        y = torch.where(self.given_y.isfinite(), self.given_y, self.y)
+        return replace(self, x=x, y=y, row_twin=None, column_twin=None)
 
 
 def read_clouds(

@@ -40,13 +40,8 @@ def _with_level_wages(run: Run, outputs: Outputs) -> Outputs:
 
     Leave none in the targets' potential.
     """
-    clouds = run.clouds
-    given = (
-        torch.where(g.isfinite(), g, p)
-        for g, p in ((clouds.given_x, clouds.x), (clouds.given_y, clouds.y))
-    )
-    x, y = (flatten(points, clouds) for points in given)
-    b = flatten(clouds.b, clouds)
+    clouds = run.clouds.as_given()
+    x, y, b = (flatten(tensor, clouds) for tensor in (clouds.x, clouds.y, clouds.b))
     if not run.problem.unnormalized:
         mean = left_product(b, y).unsqueeze(1)
         x, y = x - mean, y - mean

@@ -10,6 +10,7 @@ from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
 MethodChoice = str | MirrorAscent | DualDescent | InteriorPoint
 
 _METHODS = {"mirror": MirrorAscent(), "dual": DualDescent(), "interior": InteriorPoint()}
+METHOD_NAMES = ("auto", *_METHODS)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def _read_cost(cost: Any) -> Cost:
 def _read_method(method: Any) -> MirrorAscent | DualDescent | InteriorPoint | None:
     if isinstance(method, MirrorAscent | DualDescent | InteriorPoint):
         return method
-    if isinstance(method, str) and method in ("auto", *_METHODS):
+    if isinstance(method, str) and method in METHOD_NAMES:
         return _METHODS.get(method)  # type: ignore[return-value]
     error = ValueError if isinstance(method, str) else TypeError
     raise error(

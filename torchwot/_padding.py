@@ -3,8 +3,6 @@
 Such a potential is the rate at which the optimum changes as the point's weight rises from 0.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -48,10 +46,7 @@ def price_padding(run: Run, u: Tensor, v: Tensor, *, tight: bool) -> tuple[Tenso
 
 
 def _problem_as_given(run: Run) -> Problem:
-    clouds = run.clouds
-    x = torch.where(clouds.given_x.isfinite(), clouds.given_x, clouds.x)
-    y = torch.where(clouds.given_y.isfinite(), clouds.given_y, clouds.y)
-    clouds = replace(clouds, x=x, y=y, row_twin=None, column_twin=None)
+    clouds = run.clouds.as_given()
     return build_problem(
         clouds,
         run.options.cost._terms(clouds),
