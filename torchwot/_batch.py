@@ -57,6 +57,21 @@ def blend(old: Record, new: Record, share: Tensor) -> Record:
     return map_tensors(mix, old, new)
 
 
+def entries(values: Tensor, index: Tensor) -> Tensor:
+    """``values[index]`` for each problem: ``(B, m, ...)`` and ``(B, k)`` give ``(B, k, ...)``."""
+    return values.gather(1, _along_points(index, values))
+
+
+def totals(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """The reverse of `entries`: add each of the values to the place that its index names."""
+    places = values.new_zeros(len(values), count, *values.shape[2:])
+    return places.scatter_add_(1, _along_points(index, values), values)
+
+
+def _along_points(index: Tensor, like: Tensor) -> Tensor:
+    return index.view(*index.shape, *(1,) * (like.ndim - 2)).expand(-1, -1, *like.shape[2:])
+
+
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Inner products along the last dimension."""
     return (first * second).sum(-1)

@@ -12,9 +12,13 @@ from torchwot._batch import left_product, right_product
 LOG2_E = 1.4426950408889634
 
 
+def exponent_reach(dtype: torch.dtype) -> int:
+    return 60 if dtype == torch.float32 else 200
+
+
 def clamped_exp2_(exponent: Tensor) -> Tensor:
     """``2 ** exponent`` in place, clear of overflow and of denormals, which are slow on a CPU."""
-    reach = 60 if exponent.dtype == torch.float32 else 200
+    reach = exponent_reach(exponent.dtype)
     return exponent.clamp_(-reach, reach).exp2_()
 
 
@@ -28,8 +32,8 @@ class PairMatrix:
     weight: Tensor | None  # (B, 1, 1)
     block_rows: int
 
-    def block(self, rows: slice | Tensor = slice(None)) -> Tensor:
-        block = torch.bmm(self.left[:, rows], self.right)
+    def block(self, rows: slice | Tensor = slice(None), out: Tensor | None = None) -> Tensor:
+        block = torch.bmm(self.left[:, rows], self.right, out=out)
         if self.dense is None:
             return block
         if self.weight is None:
@@ -37,9 +41,12 @@ class PairMatrix:
         return block.addcmul_(self.dense[:, rows], self.weight)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        for first in range(0, self.left.shape[1], self.block_rows):
+        """Each block overwrites the one before, so that all share one place in the cache."""
+        n, block = self.left.shape[1], None
+        for first in range(0, n, self.block_rows):
             rows = slice(first, first + self.block_rows)
-            yield rows, self.block(rows)
+            block = self.block(rows, out=block if rows.stop <= n else None)
+            yield rows, block
 
     def row_minima(self, b: Tensor, reg: float = 0.0) -> Tensor:
         """``min_j M_ij``, or with ``reg`` the soft-min ``−reg log Σ_j b_j exp(−M_ij / reg)``."""

@@ -3,16 +3,37 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchwot._batch import left_product, right_product, thin_product
+from torchwot._batch import entries, left_product, right_product, thin_product
 from torchwot._pairs import PairMatrix, clamped_exp2_
 
+Factor = TypeVar("Factor", Tensor, Tensor | None)
 
-class Plan(ABC):
-    """A non-negative ``(B, n, m)`` matrix. Solvers reach it only through blocks of rows."""
+
+class Operator(ABC):
+    """A non-negative ``(B, n, m)`` matrix, known by its products. They are float64."""
+
+    @abstractmethod
+    def times(self, thin: Tensor) -> Tensor:
+        """``π @ thin``, for ``thin`` of shape ``(B, m, k)``."""
+
+    @abstractmethod
+    def transposed_times(self, thin: Tensor) -> Tensor:
+        """``πᵀ @ thin``, for ``thin`` of shape ``(B, n, k)``."""
+
+    def row_sums(self, b: Tensor) -> Tensor:
+        return self.times(b.unsqueeze(2)).squeeze(2)
+
+    def column_sums(self, a: Tensor) -> Tensor:
+        return self.transposed_times(a.unsqueeze(2)).squeeze(2)
+
+
+class Plan(Operator):
+    """An operator whose entries can be read, in blocks of rows."""
 
     @abstractmethod
     def block(self, rows: slice | Tensor = slice(None)) -> Tensor:
@@ -34,7 +55,6 @@ class Plan(ABC):
         """``π + row columnᵀ``. It comes last, after `scaled`, and uses this plan up."""
 
     def times(self, thin: Tensor) -> Tensor:
-        """``π @ thin`` in float64, for ``thin`` of shape ``(B, m, k)``."""
         factor = thin.to(self.dtype)
         product = thin.new_empty(len(thin), self.n, thin.shape[2], dtype=torch.float64)
         for rows, block in self.blocks():
@@ -42,17 +62,10 @@ class Plan(ABC):
         return product
 
     def transposed_times(self, thin: Tensor) -> Tensor:
-        """``πᵀ @ thin`` in float64, for ``thin`` of shape ``(B, n, k)``."""
         total = thin.new_zeros((), dtype=torch.float64)
         for rows, block in self.blocks():
             total = total + torch.bmm(thin[:, rows].mT.to(block.dtype), block).double()
         return total.mT
-
-    def row_sums(self, b: Tensor) -> Tensor:
-        return self.times(b.unsqueeze(2)).squeeze(2)
-
-    def column_sums(self, a: Tensor) -> Tensor:
-        return self.transposed_times(a.unsqueeze(2)).squeeze(2)
 
     def divergence(self, a: Tensor, b: Tensor) -> Tensor:
         """``KL(P | a ⊗ b) = Σ a_i b_j π_ij log π_ij``."""
@@ -119,6 +132,7 @@ class StreamedPlan(Plan):
     """``diag(row) 2^exponent diag(column) + row_fill column_fillᵀ``, in O((n + m) d) memory."""
 
     exponent: PairMatrix
+    from_row_peaks: bool  # whether each row of the exponent is measured from its largest entry
     row: Tensor | None = None  # (B, n, 1)
     column: Tensor | None = None  # (B, 1, m)
     row_fill: Tensor | None = None
@@ -133,11 +147,18 @@ class StreamedPlan(Plan):
         return self.exponent.left.dtype
 
     def block(self, rows: slice | Tensor = slice(None)) -> Tensor:
-        return self._density_(rows, self.exponent.block(rows))
+        return self._density_(rows, self._levelled_(self.exponent.block(rows)))
+
+    def stored(self, dtype: torch.dtype) -> Tensor:
+        """All rows. A narrower dtype comes in once the large terms have cancelled."""
+        return self._density_(slice(None), self._levelled_(self.exponent.block()).to(dtype))
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for rows, exponent in self.exponent.blocks():
-            yield rows, self._density_(rows, exponent)
+            yield rows, self._density_(rows, self._levelled_(exponent))
+
+    def _levelled_(self, exponent: Tensor) -> Tensor:
+        return exponent.sub_(exponent.amax(2, keepdim=True)) if self.from_row_peaks else exponent
 
     def _density_(self, rows: slice | Tensor, exponent: Tensor) -> Tensor:
         density = clamped_exp2_(exponent)
@@ -146,6 +167,32 @@ class StreamedPlan(Plan):
         if self.row_fill is not None and self.column_fill is not None:
             density.addcmul_(self.row_fill[:, rows], self.column_fill)
         return density
+
+    def times(self, thin: Tensor) -> Tensor:
+        if self.row is None or self.column is None:
+            return super().times(thin)
+        # The factors go on the thin side, which saves their passes over every block.
+        product = self.row * self._kernel().times(self.column.mT * thin)
+        if self.row_fill is None or self.column_fill is None:
+            return product
+        return product + self.row_fill * (self.column_fill.double() @ thin.double())
+
+    def _kernel(self) -> "StreamedPlan":
+        return StreamedPlan(self.exponent, self.from_row_peaks)
+
+    def part(self, rows: Tensor | None = None, columns: Tensor | None = None) -> "StreamedPlan":
+        """The chosen rows and columns of each problem, which may repeat; None is all of them."""
+        whole = self.exponent
+        left, right = _picked(whole.left, rows, 1), _picked(whole.right, columns, 2)
+        block_rows = max(1, whole.block_rows * whole.right.shape[2] // right.shape[2])
+        return StreamedPlan(
+            replace(whole, left=left, right=right, block_rows=block_rows),
+            self.from_row_peaks,
+            _picked(self.row, rows, 1),
+            _picked(self.column, columns, 2),
+            _picked(self.row_fill, rows, 1),
+            _picked(self.column_fill, columns, 2),
+        )
 
     def scaled(self, row: Tensor, column: Tensor) -> "StreamedPlan":
         row, column = _along_rows(row, self.dtype), _along_columns(column, self.dtype)
@@ -156,6 +203,12 @@ class StreamedPlan(Plan):
     def filled_(self, row: Tensor, column: Tensor) -> "StreamedPlan":
         row, column = _along_rows(row, self.dtype), _along_columns(column, self.dtype)
         return replace(self, row_fill=row, column_fill=column)
+
+
+def _picked(factor: Factor, index: Tensor | None, dim: int) -> Factor:
+    if factor is None or index is None:
+        return factor
+    return entries(factor, index) if dim == 1 else entries(factor.mT, index).mT.contiguous()
 
 
 def _along_rows(vector: Tensor, dtype: torch.dtype) -> Tensor:

@@ -16,8 +16,9 @@ from torchwot._batch import dot, left_product, sum_over_pairs
 from torchwot._curve import Curve, Tangent
 from torchwot._pairs import PairMatrix
 from torchwot._plans import Plan
+from torchwot._tiles import Tiles
 
-_BLOCK_ENTRIES = {"cpu": 2**21}  # a block and its products stay in the cache
+_BLOCK_ENTRIES = {"cpu": 2**20}  # a block and its products stay in the cache
 _ACCELERATOR_BLOCK_ENTRIES = 2**24
 
 
@@ -45,6 +46,7 @@ class Problem:
 
     scale: Tensor  # (B,): how much the objective's gradient varies over the pairs
     opening_potential: Tensor  # (B, m): that gradient's column means, at the product plan
+    tiles: Tiles | None = None  # where a streamed projection need look
 
     @property
     def shape(self) -> tuple[int, int, int]:

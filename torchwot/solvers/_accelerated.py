@@ -119,7 +119,7 @@ def advance(
     # The exponent averages the steps' gradients and potentials; this is the last step's share.
     newest = step / (old.exponent.weight + step)
     prices = Prices(tangent, old.exponent.potential + drift / newest.unsqueeze(1))
-    moments = problem.moments(projection.plan)
+    moments = projection.moments
     new = Iterate(
         exponent=replace(exponent, potential=potential),
         drift=drift * (old.age > 0).unsqueeze(1),
@@ -188,6 +188,38 @@ def _stable_length(
     return torch.where((curvature > 0) & (divergence > 0), divergence / curvature, torch.inf)
 
 
+def transplanted(
+    state: AcceleratedState,
+    exponent: Exponent,
+    projection: Projection,
+    inherited: Callable[[Tensor], Tensor],
+) -> AcceleratedState:
+    """The same ascent on other targets, to which ``inherited`` carries a number a target."""
+    old = state.iterate
+    iterate = Iterate(
+        exponent,
+        inherited(old.drift),
+        projection.column,
+        projection.demand,
+        projection.moments,
+        old.age,
+    )
+    prices, mean_prices = (
+        Prices(p.tangent, exponent.potential + inherited(p.potential - old.exponent.potential))
+        for p in (state.prices, state.mean_prices)
+    )
+    return AcceleratedState(
+        iterate,
+        state.length,
+        state.mean_moments,
+        prices,
+        mean_prices,
+        state.mean_weight,
+        projection.plan,
+        None,
+    )
+
+
 def footing(state: AcceleratedState) -> Footing:
     iterate, exponent = state.iterate, state.iterate.exponent
     temperature = 1 / exponent.weight.clamp(min=1e-100)
@@ -198,6 +230,7 @@ def footing(state: AcceleratedState) -> Footing:
         state.length,
         iterate.drift,
         iterate.age,
+        torch.zeros_like(iterate.drift, dtype=torch.int64),
     )
 
 

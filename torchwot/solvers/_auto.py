@@ -8,6 +8,7 @@ from torchwot._memory import memory_limit, newton_bytes
 from torchwot._problem import Problem
 from torchwot._status import Status
 from torchwot.solvers import _timing
+from torchwot.solvers._coarse import fastest_form
 from torchwot.solvers._convexity import has_hessian
 from torchwot.solvers._interior import InteriorPoint
 from torchwot.solvers._loop import Report, run
@@ -25,26 +26,29 @@ def solve_with(
         method = InteriorPoint()
     elif method is None and not can_use_newton(problem):
         method = MirrorAscent()
+    if isinstance(method, MirrorAscent):
+        method = fastest_form(method, problem, goal)
     if method is not None:
         return _run_safely(method, problem, goal, warm, report)
 
+    mirror = fastest_form(MirrorAscent(), problem, goal)
     accuracy = _timing.relative_accuracy(problem, goal.tol, goal.atol or 0.0)
     interior_time = _timing.newton_steps(problem, accuracy) * _timing.newton_step_time(problem)
     if warm is not None:
         # Newton's method gains far more from a near start than mirror ascent does.
         interior_time *= _WARM_NEWTON_SHARE
-    affordable_steps = interior_time / _timing.mirror_step_time(problem)
+    affordable_steps = interior_time / mirror._step_time(problem)
     if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
         outcome = _run_safely(InteriorPoint(), problem, goal, warm, report)
         if problem.curve is None:
             return outcome
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
-        return _retry(MirrorAscent(), problem, goal, outcome, report)
+        return _retry(mirror, problem, goal, outcome, report)
 
     # If the guess was wrong, hand over once it has taken the other's whole time.
     patience = max(20, int(affordable_steps))
     trial = replace(goal, max_iter=min(patience, goal.max_iter or patience))
-    outcome = run(MirrorAscent(), problem, trial, warm, report)
+    outcome = run(mirror, problem, trial, warm, report)
     return _retry(InteriorPoint(), problem, goal, outcome, report)
 
 

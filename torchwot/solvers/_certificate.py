@@ -67,10 +67,14 @@ def certify(
         primal = choose(_beats(other.value, primal.value), other, primal)
     if best is None:
         prices = prices + _level_prices(problem)
+    return Certificate(primal, best_dual(problem, prices, best.dual if best else None))
+
+
+def best_dual(problem: Problem, prices: list[Prices], earlier: Dual | None = None) -> Dual:
     dual, *rivals = [dual_bound(problem, candidate) for candidate in prices]
-    for rival in rivals + ([best.dual] if best else []):
+    for rival in rivals + ([earlier] if earlier else []):
         dual = choose(_beats(-rival.bound, -dual.bound), rival, dual)
-    return Certificate(primal, dual)
+    return dual
 
 
 def certify_start(problem: Problem, warm: WarmStart) -> Certificate | None:

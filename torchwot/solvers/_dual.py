@@ -102,7 +102,7 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
             potential = torch.lerp(exponent.potential, -state.wages, newest)
             exponent = exponent.tilted(step, problem.tangent(z).slope, potential, problem.reg)
             response = respond(problem, exponent)
-            z = problem.moments(response.plan)
+            z = response.moments
         excess_demand = problem.b * (response.demand - 1)
         wages = state.wages * (self.wage_step * excess_demand).clamp(max=50).exp()
         # Steps that are too long make wages explode; that is a failure to converge, not a NaN.

@@ -18,7 +18,6 @@ from torchwot.solvers._verdict import RUNNING, Goal, Outcome, judge
 
 Report = Callable[[int, int, float], None]
 
-_ALWAYS_CERTIFY_EVERY = 12
 _SHRINK_BATCH_AT = 0.75
 
 
@@ -46,9 +45,9 @@ def _iterate(
     witnesses = _convexity.gather_witnesses(problem) if _convexity.needs_watching(problem) else None
     state = method._start(problem, warm)
     members = torch.arange(problem.shape[0], device=problem.a.device)
-    best = None if warm is None else certify_start(problem, warm)
+    best = inherited = None if warm is None else certify_start(problem, warm)
     outcome = whole = None
-    done, work, history = 0, 0.0, []
+    done, certified_at, work, history = 0, 0, 0.0, []
     while True:
         steps = method._steps_between_checks(problem, done)
         if warm is not None:
@@ -58,13 +57,14 @@ def _iterate(
         for _ in range(steps):
             state = method._step(problem, state)
         done, work = done + steps, work + steps * method._step_time(problem)
-        may_skip = warm is None and done < max_iter and done % _ALWAYS_CERTIFY_EVERY
+        is_due = done >= min(max_iter, certified_at + method._most_uncertified_steps)
+        may_skip = inherited is None and not is_due
         if may_skip and (guess := _gap_if_all_far(method, problem, state, goal)) is not None:
             history.append((done, guess))
             report(done, len(members), guess)
             continue
 
-        prices = method._prices(problem, state)
+        certified_at, prices = done, method._prices(problem, state)
         certificate = certify(problem, method._plans(problem, state), prices, best)
         footing = method._footing(problem, state)
         outcome = judge(method, problem, goal, done, certificate, prices, footing, outcome)
@@ -89,9 +89,8 @@ def _gap_if_all_far(method: Method[Any], problem: Problem, state: Any, goal: Goa
     if estimate is None:
         return None
     value, gap = estimate
-    worst = float(
-        torch.where(goal.is_far(problem, value, gap).all(), (gap / value.abs()).amax(), 0.0)
-    )
+    is_far = goal.is_far(problem, value, gap / method._estimate_slack).all()
+    worst = float(torch.where(is_far, (gap / value.abs()).amax(), 0.0))
     return worst if worst > 0 else None
 
 

@@ -33,13 +33,15 @@ class Footing:
     step_length: Tensor
     drift: Tensor  # its momentum: the potential's last change, and the steps behind it
     age: Tensor
+    group: Tensor  # the label of each target, if they were merged; else 0
 
     @staticmethod
     def at_rest(
         problem: Problem, slope: Tensor, potential: Tensor, temperature: Tensor
     ) -> "Footing":
         still = torch.zeros_like(potential)
-        return Footing(slope, potential, temperature, 1 / problem.scale, still, still[:, 0])
+        length, age, group = 1 / problem.scale, still[:, 0], still.long()
+        return Footing(slope, potential, temperature, length, still, age, group)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,9 @@ class Method(ABC, Generic[State]):
     _max_iter: ClassVar[int]
     _patience: ClassVar[int]  # steps without progress that count as a stall
     _stalls_only_on_precision: ClassVar[bool]
+    # A certificate is put off while `_estimate` is this many times the goal, but not for ever.
+    _estimate_slack: ClassVar[float] = 10.0
+    _most_uncertified_steps: ClassVar[int] = 12
 
     @abstractmethod
     def _steps_between_checks(self, problem: Problem, done: int) -> int: ...

@@ -15,8 +15,9 @@ from torch import Tensor
 from torchwot._batch import dot, left_product, right_product
 from torchwot._clouds import with_twins
 from torchwot._pairs import LOG2_E, clamped_exp2_
-from torchwot._plans import DensePlan, Plan, StreamedPlan
+from torchwot._plans import DensePlan, Operator, Plan, StreamedPlan
 from torchwot._problem import Problem
+from torchwot._tiles import TiledKernel
 
 _SCALING_LIMIT = 2.0**30
 _LOG_DEMAND_LIMIT = 30.0
@@ -48,6 +49,11 @@ class Exponent:
             slope, weight = slope / damping.view(-1, 1, 1), weight / damping
         return Exponent(slope, weight, potential)
 
+    def with_column(self, column: Tensor) -> "Exponent":
+        """With this column factor, which at a weight of 0 says nothing of the potential."""
+        weight = self.weight.unsqueeze(1)
+        return Exponent(self.slope, self.weight, (column / weight).where(weight > 0, 0.0))
+
     @property
     def mean_slope(self) -> Tensor:
         return self.slope / self.weight.clamp(min=1e-100).view(-1, 1, 1)
@@ -63,6 +69,7 @@ class Projection:
     plan: Plan
     column: Tensor  # the column factor of the plan's exponent
     demand: Tensor  # (B, m): the column sums over b; 1 once the projection is exact
+    moments: Tensor
 
     def potential(self, weight: Tensor) -> Tensor:
         """The exponent's potential after one more column update, which costs no pass."""
@@ -83,13 +90,10 @@ def gibbs_kernel(problem: Problem, exponent: Exponent) -> tuple[Plan, Tensor]:
             column = column + peak.squeeze(1)
         return DensePlan(kernel), column / -LOG2_E
 
-    depths = problem.reduced_costs(-slope, None, -column)
-    row = None
     if problem.unnormalized:
-        column = column - depths.column_minima(problem.a)
-    else:
-        row = -depths.row_minima(problem.b)
-    return StreamedPlan(problem.reduced_costs(slope, row, column)), column / -LOG2_E
+        column = column - problem.reduced_costs(-slope, None, -column).column_minima(problem.a)
+    factors = problem.reduced_costs(slope, None, column)
+    return StreamedPlan(factors, from_row_peaks=not problem.unnormalized), column / -LOG2_E
 
 
 def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Projection:
@@ -99,25 +103,41 @@ def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Project
     With ``sweeps=None`` they go on until the columns fit.
     """
     kernel, log_column = gibbs_kernel(problem, exponent)
-    a, b = problem.a.to(problem.work_dtype), problem.b.to(problem.work_dtype)
+    operator: Operator = kernel
+    if problem.tiles is not None and isinstance(kernel, StreamedPlan):
+        operator = TiledKernel(kernel, problem.tiles)
     if problem.unnormalized:
-        column = kernel.column_sums(a).reciprocal()
-        plan = kernel.scaled_(torch.ones_like(a), column)
-        return Projection(plan, log_column + column.log(), torch.ones_like(column))
+        row, column = torch.ones_like(problem.a), operator.column_sums(problem.a).reciprocal()
+        demand = torch.ones_like(column)
+    else:
+        row, column, demand = _sinkhorn(problem, operator, sweeps)
+    plan = kernel.scaled_(row, column)
+    if isinstance(operator, TiledKernel):
+        mass = (problem.b * column).unsqueeze(2)
+        moments = row.unsqueeze(2) * operator.times(mass * problem.feature_matrix())
+    else:
+        moments = problem.moments(plan)
+    return Projection(plan, log_column + column.double().log(), demand, moments)
 
+
+def _sinkhorn(
+    problem: Problem, kernel: Operator, sweeps: int | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Row and column scalings, and the demand that they leave."""
+    a, b = problem.a.to(problem.work_dtype), problem.b.to(problem.work_dtype)
+    takes_newton_steps = sweeps is not None and b.shape[1] <= NEWTON_UP_TO
     column = torch.ones_like(b)
     row, supply = _fit_rows(kernel, a, b)
     for _ in range(_MOST_CHECKS if sweeps is None else 1):
         for sweep in range(_SWEEPS_BETWEEN_CHECKS if sweeps is None else sweeps - 1):
-            if sweeps and sweep >= 2 and b.shape[1] <= NEWTON_UP_TO and not problem.streaming:
-                column = column * _newton_factor(problem, kernel.block(), row, column, supply)
+            if takes_newton_steps and sweep >= 2 and isinstance(kernel, DensePlan):
+                column = column * _newton_factor(problem, kernel.density, row, column, supply)
             else:
                 column = supply.reciprocal_().clamp_(1 / _SCALING_LIMIT, _SCALING_LIMIT)
             row, supply = _fit_rows(kernel, a, b * column)
         if sweeps is None and _columns_fit(b, supply * column):
             break
-    demand = (supply * column).double()
-    return Projection(kernel.scaled_(row, column), log_column + column.double().log(), demand)
+    return row, column, (supply * column).double()
 
 
 def respond(problem: Problem, exponent: Exponent) -> Projection:
@@ -127,14 +147,19 @@ def respond(problem: Problem, exponent: Exponent) -> Projection:
     kernel, log_column = gibbs_kernel(problem, exponent)
     log_scaling = (exponent.column - log_column).clamp(-_LOG_DEMAND_LIMIT, _LOG_DEMAND_LIMIT)
     plan = kernel.scaled_(torch.ones_like(problem.a), log_scaling.exp())
-    return Projection(plan, log_column + log_scaling, plan.column_sums(problem.a))
+    return Projection(
+        plan, log_column + log_scaling, plan.column_sums(problem.a), problem.moments(plan)
+    )
 
 
-def _fit_rows(kernel: Plan, a: Tensor, scaled_b: Tensor) -> tuple[Tensor, Tensor]:
+def _fit_rows(kernel: Operator, a: Tensor, scaled_b: Tensor) -> tuple[Tensor, Tensor]:
     """Row scalings that fit the rows, and the column sums that they give, in one pass."""
     if isinstance(kernel, DensePlan):
         row = right_product(kernel.density, scaled_b).reciprocal_()
         return row, left_product(a * row, kernel.density)
+    if not isinstance(kernel, StreamedPlan):
+        row = kernel.row_sums(scaled_b).reciprocal_().to(a.dtype)
+        return row, kernel.column_sums(a * row).to(a.dtype)
     row, supply = torch.empty_like(a), torch.zeros_like(scaled_b, dtype=torch.float64)
     for rows, block in kernel.blocks():
         row[:, rows], part = _fit_rows(DensePlan(block), a[:, rows], scaled_b)

@@ -43,6 +43,11 @@ def mirror_step_time(problem: Problem) -> float:
     )
 
 
+def coarse_step_time(problem: Problem) -> float:
+    size, n, _ = problem.shape
+    return 1500 + _cost_overhead(problem, 2) + size * n * problem.moment_count**2 * 0.6
+
+
 def _cost_overhead(problem: Problem, calls: int) -> float:
     return 70 * calls * problem.is_bent
 

@@ -35,10 +35,13 @@ class Goal:
         rounding = torch.minimum(4 * certificate.dual.noise, self.tol * problem.scale)
         return torch.where(size > least, self.tol * size, rounding.clamp(min=self.tol * least))
 
+    def wanted(self, problem: Problem, value: Tensor) -> Tensor:
+        """Roughly the `threshold`, for an estimate of the value."""
+        return self.tol * value.abs().maximum(_NEAR_ZERO * problem.scale) + (self.atol or 0.0)
+
     def is_far(self, problem: Problem, value: Tensor, gap: Tensor) -> Tensor:
         """Whether an estimated gap is so large that a certificate would be pointless."""
-        wanted = self.tol * (value.abs() + _NEAR_ZERO * problem.scale) + (self.atol or 0.0)
-        return gap > 10 * wanted + 1e-10 * problem.scale
+        return gap > self.wanted(problem, value) + 1e-11 * problem.scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,144 @@
+"""Mirror ascent on groups of targets and on stored tiles, as large problems run it."""
+
+import pytest
+import torch
+
+from tests.helpers import (
+    assert_close,
+    assert_feasible,
+    random_market,
+    random_problem,
+    squared_error,
+)
+from torchwot import _tiles, costs, solve
+from torchwot._groups import Groups
+from torchwot.solvers import MirrorAscent, _coarse
+
+STREAMING = MirrorAscent(streaming=True)
+
+
+@pytest.fixture(autouse=True)
+def group_counts(monkeypatch):
+    """Treat small problems as large ones, and note how many groups each step ran on."""
+    monkeypatch.setattr(_coarse, "_FEWEST_TARGETS", 100)
+    monkeypatch.setattr(_coarse, "_FEWEST_DENSE_PAIRS", 100)
+    monkeypatch.setattr(_tiles, "_TILE_ROWS", 16)
+    counts, merged = [], Groups.merged
+    monkeypatch.setattr(
+        Groups, "merged", lambda groups, p: counts.append(groups.count) or merged(groups, p)
+    )
+    yield counts
+    assert counts
+
+
+def assert_brackets(solution, exact):
+    assert solution.converged.all()
+    for side in (solution.value, solution.bound):
+        assert ((side - exact.value).abs() <= solution.gap + exact.gap).all()
+
+
+@pytest.mark.parametrize("streaming", [True, False])
+@pytest.mark.parametrize(
+    ("generate", "options"),
+    [
+        (random_problem, {}),
+        (random_problem, {"reg": 0.1}),
+        (random_problem, {"cost": costs.WeakQuadratic(0.5)}),
+        (random_problem, {"cost": costs.Barycentric(squared_error), "unnormalized": True}),
+        (random_market, {"cost": costs.CES()}),
+        (random_market, {"cost": costs.CES(), "unnormalized": True, "reg": 0.01}),
+    ],
+)
+def test_it_agrees_with_the_interior_point_method(device, generate, options, streaming):
+    x, y, a, b = (t.to(device) for t in generate(0, 61, 400, batch=(2,)))
+    a[0, :3], b[1, -30:] = 0, 0
+    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+    inputs = x.requires_grad_(), y.requires_grad_()
+    found = solve(x, y, a, b, method=MirrorAscent(streaming=streaming), tol=1e-3, **options)
+    exact = solve(x, y, a, b, method="interior", tol=1e-9, **options)
+    assert_brackets(found, exact)
+    assert_feasible(found, a, b, options.get("unnormalized", False))
+    assert_close(found.plan @ y, a[..., None] * found.barycenters, atol=1e-11)
+    total = (a * found.potential_a).sum(-1) + (b * found.potential_b).sum(-1)
+    assert_close(total, found.bound, atol=1e-10)
+    for ours, expected in zip(
+        *(torch.autograd.grad(s.value.sum(), inputs) for s in (found, exact))
+    ):
+        assert (ours - expected).norm() <= 0.1 * expected.norm()
+
+
+@pytest.mark.parametrize("reg", [0.0, 0.1])
+def test_a_dense_solve_keeps_the_gradients_of_its_barycenters(reg):
+    x, y, a, b = random_problem(1, 40, 400)
+    inputs = x.requires_grad_(), y.requires_grad_()
+
+    def gradients(method, tol):
+        solution = solve(x, y, a, b, method=method, tol=tol, reg=reg)
+        return torch.autograd.grad(solution.barycenters.square().sum(), inputs)
+
+    for ours, expected in zip(gradients("mirror", 1e-5), gradients("interior", 1e-10)):
+        assert (ours - expected).norm() <= 0.1 * expected.norm()
+
+
+def test_a_loose_tolerance_needs_few_groups(group_counts):
+    x, y, a, b = (t.float() for t in random_problem(0, 100, 3000))
+    solution = solve(x + 1, y, a, b, method=STREAMING, tol=1e-2)
+    assert_brackets(solution, solve(x + 1, y, a, b, method="interior"))
+    assert solution.plan.dtype == torch.float32
+    assert group_counts[0] <= group_counts[-1] < 600
+
+
+def test_tiles_change_no_digit_that_matters(monkeypatch):
+    x, y, a, b = random_problem(2, 200, 300)
+    areas, tiled = [], _tiles.TiledKernel.__init__
+    monkeypatch.setattr(
+        _tiles.TiledKernel, "__init__", lambda k, p, t: areas.append(t.area) or tiled(k, p, t)
+    )
+    stored = solve(x, y, a, b, method=STREAMING, tol=1e-2)
+    assert 0 < areas[-1] <= 200 * 300 / 2
+    monkeypatch.setattr(_coarse, "_STORED_PAIRS_A_POINT", 0)
+    recomputed = solve(x, y, a, b, method=STREAMING, tol=1e-2)
+    assert stored.n_iter == recomputed.n_iter
+    assert_close(stored.barycenters, recomputed.barycenters, atol=1e-6)
+
+
+AWKWARD_TARGETS = {
+    "all the same": torch.zeros_like,
+    "on a line": lambda y: y[:, :1] * torch.tensor([1.0, 2.0]),
+    "one coordinate fixed": lambda y: y * torch.tensor([1.0, 0.0]),
+    "repeated": torch.round,
+    "heavy-tailed": lambda y: y**3 / 3,
+    "around the sources": lambda y: 4 * y,
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD_TARGETS)
+@pytest.mark.parametrize(("unit", "offset"), [(1.0, 0.0), (1e-6, 0.0), (1.0, 1e5)])
+def test_awkward_targets(name, unit, offset):
+    x, y, a, b = random_problem(3, 40, 250)
+    x, y = unit * x + offset, unit * AWKWARD_TARGETS[name](y) + offset
+    found = solve(x, y, a, b, method=STREAMING, tol=1e-2)
+    assert_brackets(found, solve(x, y, a, b, method="interior", tol=1e-6))
+
+
+@pytest.mark.parametrize("streaming", [True, False])
+def test_a_warm_start_saves_steps_and_a_far_one_does_no_harm(streaming):
+    x, y, a, b = random_problem(0, 60, 400)
+    options = {"method": MirrorAscent(streaming=streaming), "tol": 1e-2}
+    first = solve(x, y, a, b, **options)
+    assert solve(x + 1e-5, y, a, b, init=first, **options).n_iter <= first.n_iter / 2
+    near_and_far = torch.stack([x, 3 - 2 * x])
+    assert_brackets(
+        solve(near_and_far, y, a, b, init=first, **options),
+        solve(near_and_far, y, a, b, method="interior", tol=1e-8),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+def test_an_early_stop_is_feasible_and_ignores_the_default_device():
+    x, y, a, b = random_problem(0, 60, 400)
+    with torch.device("meta"):
+        solution = solve(x, y, a, b, method=STREAMING, tol=1e-9, max_iter=25)
+    assert solution.n_iter == 25
+    assert_feasible(solution, a, b, False)
+    assert solution.bound <= solve(x, y, a, b, method="interior").value

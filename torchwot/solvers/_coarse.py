@@ -1,0 +1,183 @@
+"""Coarse to fine: mirror ascent on groups of targets, which split as the plan sharpens."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchwot._groups import Groups
+from torchwot._memory import memory_limit
+from torchwot._plans import DensePlan, Plan, StreamedPlan
+from torchwot._problem import Problem
+from torchwot._tiles import Tiles
+from torchwot.solvers import _accelerated, _resolution, _timing
+from torchwot.solvers._accelerated import AcceleratedState
+from torchwot.solvers._certificate import best_dual, certify, evaluate
+from torchwot.solvers._method import Footing, Method, Prices, WarmStart
+from torchwot.solvers._mirror import MirrorAscent
+from torchwot.solvers._sinkhorn import project
+from torchwot.solvers._verdict import Goal
+
+_FEWEST_TARGETS = 1024
+_FEWEST_DENSE_PAIRS = 2**22
+_MOST_MOMENTS = 4  # with more, groups are hardly fewer than targets
+_MOST_BLUR = 0.2
+_BLUR_SHARE_OF_GOAL = 0.25
+_STEPS_A_TILING = 16
+_STORED_PAIRS_A_POINT = 400
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseState:
+    groups: Groups
+    ascent: AcceleratedState
+    blur: Tensor  # the groups' mean, at their last review
+    next_review: int
+    steps: int = 0
+    tiles: Tiles | None = None
+
+    def targets(self, problem: Problem) -> Problem:
+        return replace(self.groups.merged(problem), tiles=self.tiles)
+
+    @property
+    def plan(self) -> StreamedPlan:
+        assert isinstance(self.ascent.plan, StreamedPlan)
+        return self.ascent.plan
+
+
+def fastest_form(mirror: MirrorAscent, problem: Problem, goal: Goal) -> Method[Any]:
+    """``mirror``, run from coarse to fine where that is faster. The printed form never is."""
+    _, n, m = problem.shape
+    is_adaptive = mirror.step is None and mirror.accelerate
+    is_barycentric = problem.features is not None and problem.pair_cost is None
+    is_large = m >= _FEWEST_TARGETS and (problem.streaming or n * m >= _FEWEST_DENSE_PAIRS)
+    if is_adaptive and is_barycentric and is_large and problem.moment_count <= _MOST_MOMENTS:
+        return CoarseToFine(mirror, goal, problem.work_dtype)
+    return mirror
+
+
+@dataclass(frozen=True)
+class CoarseToFine(Method[CoarseState]):
+    """``mirror`` on the groups. Plans and prices are certified on the targets themselves.
+
+    Unlike the other methods, it reads from the device between checks, to size groups and tiles.
+    """
+
+    mirror: MirrorAscent
+    goal: Goal
+    storage: torch.dtype
+
+    _max_iter = MirrorAscent._max_iter
+    _patience = MirrorAscent._patience
+    _stalls_only_on_precision = True
+    _estimate_slack = 1.0
+    _most_uncertified_steps = 2000
+
+    def _prepared(self, problem: Problem) -> Problem:
+        # The terms of a cold plan's exponent reach millions, and cancel.
+        return problem.in_float64()
+
+    def _step_time(self, problem: Problem) -> float:
+        return _timing.coarse_step_time(problem)
+
+    def _steps_between_checks(self, problem: Problem, done: int) -> int:
+        return min(max(10, done // 8), 200)
+
+    def _start(self, problem: Problem, warm: WarmStart | None) -> CoarseState:
+        # Other groups would ruffle a cold plan too much, so only a coarse solve's footing serves.
+        if warm is None or not warm.footing.group.any():
+            groups, warm = (
+                _resolution.opening_groups(problem, torch.zeros_like(problem.b).long()),
+                None,
+            )
+        else:
+            groups = _resolution.opening_groups(problem, warm.footing.group)
+            footing = _carried(warm.footing, lambda values: groups.average(problem, values))
+            footing = replace(footing, group=torch.zeros_like(groups.twin))
+            warm = replace(warm, plan=None, footing=footing)
+        ascent = self.mirror._start(groups.merged(problem), warm)
+        first_review = self._steps_between_checks(problem, 0)
+        return CoarseState(groups, ascent, torch.zeros_like(problem.scale), first_review)
+
+    def _step(self, problem: Problem, state: CoarseState) -> CoarseState:
+        # A split ruffles the plan, so it comes just after a check, with time to settle.
+        is_review = state.steps == state.next_review
+        if is_review:
+            following = state.steps + self._steps_between_checks(problem, state.steps)
+            state = replace(self._regrouped(problem, state), next_review=following)
+        if is_review or (state.steps + 1) % _STEPS_A_TILING == 0:
+            state = replace(state, tiles=self._storable_tiles(problem, state))
+        ascent = self.mirror._step(state.targets(problem), state.ascent)
+        return replace(state, ascent=ascent, steps=state.steps + 1)
+
+    def _regrouped(self, problem: Problem, state: CoarseState) -> CoarseState:
+        """Split the groups that are too blurred, and move the ascent onto the new ones."""
+        ascent, exponent = state.ascent, state.ascent.iterate.exponent
+        row = _resolution.row_factors(state.targets(problem), exponent)
+        limit = self._blur_limit(problem, state)
+        groups, column, blur = _resolution.resolved(problem, state.groups, exponent, row, limit)
+        if groups is state.groups:
+            return replace(state, blur=blur)
+
+        def inherited(values: Tensor) -> Tensor:
+            return groups.average(problem, state.groups.at_members(values))
+
+        targets = groups.merged(problem)
+        exponent = exponent.with_column(column)
+        projection = project(targets, exponent, self.mirror._sweeps(targets))
+        ascent = _accelerated.transplanted(ascent, exponent, projection, inherited)
+        return replace(state, groups=groups, ascent=ascent, blur=blur, tiles=None)
+
+    def _blur_limit(self, problem: Problem, state: CoarseState) -> Tensor:
+        """Blur costs its size times the temperature, which falls to 0 or else to ``reg``."""
+        weight = state.ascent.iterate.exponent.weight
+        if not problem.reg:
+            return torch.full_like(weight, _MOST_BLUR)
+        value = evaluate(state.targets(problem), state.plan).value
+        affordable = _BLUR_SHARE_OF_GOAL * self.goal.wanted(problem, value) * weight
+        return (_MOST_BLUR * (1 - problem.reg * weight)).maximum(affordable).clamp(max=_MOST_BLUR)
+
+    def _storable_tiles(self, problem: Problem, state: CoarseState) -> Tiles | None:
+        """Tiles for the latest plan, unless storing them would break the promise on memory."""
+        tiles = Tiles.covering(state.plan, state.ascent.iterate.exponent.slope, self.storage)
+        size, n, m = problem.shape
+        affordable = memory_limit(problem.a.device) / (size * self.storage.itemsize)
+        most = min(_STORED_PAIRS_A_POINT * (n + m), n * m / 2, affordable)
+        return tiles if tiles.area <= most else None
+
+    def _estimate(self, problem: Problem, state: CoarseState) -> tuple[Tensor, Tensor]:
+        targets, ascent = state.targets(problem), state.ascent
+        certificate = certify(
+            targets, self.mirror._plans(targets, ascent), self.mirror._prices(targets, ascent)
+        )
+        # Merging targets raises any bound but a flat one, by about this much.
+        excess = state.blur / ascent.iterate.exponent.weight.clamp(min=1e-100)
+        is_sloped = certificate.dual.tangent.slope.flatten(1).any(1)
+        return certificate.primal.value, certificate.gap + excess * is_sloped
+
+    def _plans(self, problem: Problem, state: CoarseState) -> list[Plan]:
+        (rounded,) = self.mirror._plans(state.targets(problem), state.ascent)
+        assert isinstance(rounded, StreamedPlan)
+        plan = rounded.part(columns=state.groups.label)
+        return [plan if problem.streaming else DensePlan(plan.block())]
+
+    def _prices(self, problem: Problem, state: CoarseState) -> list[Prices]:
+        targets = state.targets(problem)
+        dual = best_dual(targets, self.mirror._prices(targets, state.ascent))
+        costs = problem.reduced_costs(dual.tangent.slope, row=dual.row)
+        return [Prices(dual.tangent, costs.column_minima(problem.a, problem.reg))]
+
+    def _footing(self, problem: Problem, state: CoarseState) -> Footing:
+        groups, exponent = state.groups, state.ascent.iterate.exponent
+        footing = _carried(_accelerated.footing(state.ascent), groups.at_members)
+        # Within a group the potential follows the plan's slopes, around the group's own.
+        row = _resolution.row_factors(state.targets(problem), exponent)
+        fitted = exponent.with_column(_resolution.column_factors(problem, exponent, row)).potential
+        detail = fitted - groups.at_members(groups.average(problem, fitted))
+        return replace(footing, potential=footing.potential + detail, group=groups.label)
+
+
+def _carried(footing: Footing, carry: Callable[[Tensor], Tensor]) -> Footing:
+    return replace(footing, potential=carry(footing.potential), drift=carry(footing.drift))
