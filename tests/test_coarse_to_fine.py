@@ -20,8 +20,7 @@ STREAMING = MirrorAscent(streaming=True)
 @pytest.fixture(autouse=True)
 def group_counts(monkeypatch):
     """Treat small problems as large ones, and note how many groups each step ran on."""
-    monkeypatch.setattr(_coarse, "_FEWEST_TARGETS", 100)
-    monkeypatch.setattr(_coarse, "_FEWEST_DENSE_PAIRS", 100)
+    monkeypatch.setattr(_coarse, "_is_crowded", lambda problem: True)
     monkeypatch.setattr(_tiles, "_TILE_ROWS", 16)
     counts, merged = [], Groups.merged
     monkeypatch.setattr(

@@ -20,9 +20,7 @@ from torchwot.solvers._mirror import MirrorAscent
 from torchwot.solvers._sinkhorn import project
 from torchwot.solvers._verdict import Goal
 
-_FEWEST_TARGETS = 1024
 _FEWEST_DENSE_PAIRS = 2**22
-_MOST_MOMENTS = 4  # with more, groups are hardly fewer than targets
 _MOST_BLUR = 0.2
 _BLUR_SHARE_OF_GOAL = 0.25
 _STEPS_A_TILING = 16
@@ -49,13 +47,18 @@ class CoarseState:
 
 def fastest_form(mirror: MirrorAscent, problem: Problem, goal: Goal) -> Method[Any]:
     """``mirror``, run from coarse to fine where that is faster. The printed form never is."""
-    _, n, m = problem.shape
     is_adaptive = mirror.step is None and mirror.accelerate
     is_barycentric = problem.features is not None and problem.pair_cost is None
-    is_large = m >= _FEWEST_TARGETS and (problem.streaming or n * m >= _FEWEST_DENSE_PAIRS)
-    if is_adaptive and is_barycentric and is_large and problem.moment_count <= _MOST_MOMENTS:
+    if is_adaptive and is_barycentric and _is_crowded(problem):
         return CoarseToFine(mirror, goal, problem.work_dtype)
     return mirror
+
+
+def _is_crowded(problem: Problem) -> bool:
+    """Whether groups will be far fewer than targets. Each moment calls for 8 times as many."""
+    _, n, m = problem.shape
+    is_large = problem.streaming or n * m >= _FEWEST_DENSE_PAIRS
+    return is_large and m >= 16 * 8 ** max(2, problem.moment_count)
 
 
 @dataclass(frozen=True)
