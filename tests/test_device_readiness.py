@@ -49,7 +49,7 @@ class Copies(TorchFunctionMode):
 @pytest.mark.parametrize("cost", [costs.Quadratic(), costs.Barycentric(squared_error)])
 @pytest.mark.parametrize(
     ("method", "few", "many", "apart"),
-    [("mirror", 20, 120, 10), ("dual", 20, 120, 10), ("interior", 2, 10, 2)],
+    [("mirror", 20, 120, 10), ("dual", 20, 120, 10), ("interior", 4, 8, 1)],
 )
 def test_the_loop_reads_the_device_once_a_check(cost, method, few, many, apart):
     problem = random_problem(0, 40, 50, batch=(3,))
@@ -169,7 +169,7 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
         problem = map_tensors(fake, problem)
         if problem.curve is not None:
             outer, resting = problem.curve.outer, problem.product_moments()
-            vars(outer).update({key: fake(tensor) for key, tensor in vars(outer).items()})
+            vars(outer).update({key: fake(t) for key, t in vars(outer).items() if t is not None})
             problem = replace(problem, curve=replace(problem.curve, resting=lambda: resting))
         problem = method._prepared(problem)
         state = method._step(problem, method._step(problem, method._start(problem, None)))

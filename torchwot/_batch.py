@@ -50,9 +50,13 @@ def put(whole: Record, index: Tensor, part: Record) -> Record:
 
 def blend(old: Record, new: Record, share: Tensor) -> Record:
     """``(1 - share) * old + share * new``, with one share a problem."""
+    shares: dict[tuple[int, torch.dtype], Tensor] = {}
 
     def mix(first: Tensor, second: Tensor) -> Tensor:
-        return torch.lerp(first, second, per_problem(share, first).to(first.dtype))
+        form = first.ndim, first.dtype
+        if form not in shares:
+            shares[form] = per_problem(share, first).to(first.dtype)
+        return torch.lerp(first, second, shares[form])
 
     return map_tensors(mix, old, new)
 

@@ -37,6 +37,9 @@ class Curve:
     def value(self, z: Tensor) -> Tensor:
         return self._for_solver(self.outer.value(self._for_cost(z)))
 
+    def slope(self, z: Tensor) -> Tensor:
+        return self._with_twin_columns(self._for_solver(self.outer.slope(self._for_cost(z))))
+
     def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = self.outer.value_and_slope(self._for_cost(z))
         return self._for_solver(value), self._with_twin_columns(self._for_solver(slope))
@@ -47,9 +50,9 @@ class Curve:
 
     def tangent_of_slope(self, slope: Tensor) -> Tangent | None:
         """The tangent with this slope, if there is a closed form for it."""
-        intercept = self.outer.intercept(self._whole_batch(-slope if self.maximize else slope))
-        if intercept is None:
+        if not self.outer.has_intercept:
             return None
+        intercept = self.outer.intercept(self._whole_batch(-slope if self.maximize else slope))
         return Tangent(slope, self._for_solver(intercept) + dot(slope, self.origin))
 
     def hessian(self, z: Tensor) -> Tensor:

@@ -33,12 +33,14 @@ class PairMatrix:
     block_rows: int
 
     def block(self, rows: slice | Tensor = slice(None), out: Tensor | None = None) -> Tensor:
-        block = torch.bmm(self.left[:, rows], self.right, out=out)
+        left = self.left[:, rows]
         if self.dense is None:
-            return block
-        if self.weight is None:
-            return block.add_(self.dense[:, rows])
-        return block.addcmul_(self.dense[:, rows], self.weight)
+            return torch.bmm(left, self.right, out=out)
+        dense = self.dense[:, rows] if self.weight is None else self.dense[:, rows] * self.weight
+        if left.shape[2] > 1:
+            return torch.bmm(left, self.right, out=out).add_(dense)
+        # A product of rank 1 is several times faster entry by entry.
+        return torch.addcmul(dense, left, self.right, out=out if self.weight is None else dense)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Each block overwrites the one before, so that all share one place in the cache."""

@@ -125,17 +125,18 @@ class Problem:
             dense = slope.to(dtype)
         else:
             left.append(slope)
-            right.append(self.features.mT)
+            right.append(self.features)
         if cost_weight is not None and self.pair_cost is not None:
             weight = cost_weight.to(dtype).view(-1, 1, 1)
         if row is not None:
             left.append(-row.unsqueeze(2))
-            right.append(torch.ones_like(self.b).unsqueeze(1))
-        left.append(torch.ones_like(self.a).unsqueeze(2))
-        right.append((torch.zeros_like(self.b) if column is None else -column).unsqueeze(1))
+            right.append(torch.ones_like(self.b).unsqueeze(2))
+        if column is not None or row is None:
+            left.append(torch.ones_like(self.a).unsqueeze(2))
+            right.append((torch.zeros_like(self.b) if column is None else -column).unsqueeze(2))
         return PairMatrix(
             torch.cat(left, 2).to(dtype),
-            torch.cat(right, 1).to(dtype),
+            torch.cat(right, 2).to(dtype).mT,
             dense,
             weight,
             self._block_rows(),

@@ -46,9 +46,13 @@ class Barycentric(Cost):
 
 class _SquaredDistance(Outer):
     is_quadratic = True
+    has_intercept = True
 
     def __init__(self, x: Tensor) -> None:
         self._x = x
+
+    def slope(self, z: Tensor) -> Tensor:
+        return (z - self._x).mul_(2)
 
     def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         offset = z - self._x

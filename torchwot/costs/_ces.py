@@ -87,9 +87,13 @@ class _Output(Outer):
         self._zeta, self._sigma = zeta, sigma
         self._weights = alpha / total.unsqueeze(-1)
         self._level = active * clouds.x[..., 0] / zeta * (exponent * log_total).exp()
-        self._near_zero = sigma.abs() < _SERIES_BELOW
-        self._divisor = torch.where(self._near_zero, 1.0, sigma)
+        near_zero = sigma.abs() < _SERIES_BELOW
+        self._near_zero = near_zero if near_zero.any() else None
+        self._divisor = torch.where(near_zero, 1.0, sigma)
         self._exclusion = torch.zeros_like(alpha).masked_fill(alpha == 0, -torch.inf)
+
+    def value(self, z: Tensor) -> Tensor:
+        return self._output_and_shares(z.clamp(min=_LEAST_SKILL))[0]
 
     def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         z = z.clamp(min=_LEAST_SKILL)
@@ -117,10 +121,10 @@ class _Output(Outer):
         total = parts.sum(-1)
         # Near 1 the logarithm needs the excess over 1; far below, that excess has lost the total.
         excess = dot(self._weights, exponent.expm1()).clamp(min=-0.5)
-        log_total = torch.where(total < 0.5, total.log(), excess.log1p())
-
-        mean = dot(self._weights, spread)
-        series = mean + self._sigma / 2 * (dot(self._weights, spread.square()) - mean.square())
-        log_mean = torch.where(self._near_zero, series, log_total / self._divisor)
+        log_mean = torch.where(total < 0.5, total.log(), excess.log1p()) / self._divisor
+        if self._near_zero is not None:
+            mean = dot(self._weights, spread)
+            series = mean + self._sigma / 2 * (dot(self._weights, spread.square()) - mean.square())
+            log_mean = torch.where(self._near_zero, series, log_mean)
         output = self._level * (self._zeta * (pivot.squeeze(-1) + log_mean)).exp()
         return output, parts / total.unsqueeze(-1)

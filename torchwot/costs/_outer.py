@@ -18,10 +18,14 @@ class Outer(ABC):
 
     is_quadratic = False
     is_user_code = False
+    has_intercept = False
     resolution = torch.finfo(torch.float64).eps
 
     def value(self, z: Tensor) -> Tensor:
         return self.value_and_slope(z)[0]
+
+    def slope(self, z: Tensor) -> Tensor:
+        return self.value_and_slope(z)[1]
 
     @abstractmethod
     def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
@@ -37,9 +41,9 @@ class Outer(ABC):
             return lambda direction: direction @ hessian.squeeze(-3)
         return lambda direction: (hessian @ direction.unsqueeze(-1)).squeeze(-1)
 
-    def intercept(self, slope: Tensor) -> Tensor | None:
-        """``min_z h(z) - slope·z``, if there is a closed form for it."""
-        return None
+    def intercept(self, slope: Tensor) -> Tensor:
+        """``min_z h(z) - slope·z``, for an h that `has_intercept` in closed form."""
+        raise NotImplementedError
 
 
 class UserOuter(Outer):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchwot._batch import blend, choose, dot
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
+from torchwot.solvers import _step_length
 from torchwot.solvers._method import Footing, Prices, WarmStart
 from torchwot.solvers._rounding import roundings
 from torchwot.solvers._sinkhorn import Exponent, Projection
@@ -21,10 +22,7 @@ from torchwot.solvers._sinkhorn import Exponent, Projection
 _PLAN_FRICTION = 4.0  # Nesterov's is 2; more of it lets the latest plan settle too
 _POTENTIAL_FRICTION = 3.0
 _KINK_ALLOWANCE = 0.1
-_EASY_WEIGHT = 15.0  # Sinkhorn is quick from scratch at temperatures down to scale / this
-_GROWTH = 1.1
-_EARLY_GROWTH = 4.0
-_MOST_LAG = 0.05  # the cost of misplaced mass, in temperatures, above which steps stop growing
+_SHARE_OF_MEAN = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +56,7 @@ def start(
     never_cooled = torch.full_like(problem.scale, torch.inf)
     stand = Footing.at_rest(problem, exponent.slope, exponent.potential, never_cooled)
     if projects and problem.curve is None and problem.reg:
-        needs_no_annealing = problem.scale <= _EASY_WEIGHT * problem.reg
-        direct = _step_to(problem, _EASY_WEIGHT / problem.scale)
-        stand = replace(stand, step_length=direct.where(needs_no_annealing, stand.step_length))
+        stand = replace(stand, step_length=_step_length.first_with_reg(problem))
     mean_plan = None
     if warm is not None:
         usable = warm.gap * _fragility(problem, projects) <= warm.footing.temperature
@@ -86,8 +82,7 @@ def _fragility(problem: Problem, projects: bool) -> float:
     """
     if not projects:
         return 5.0
-    slope = torch.zeros_like(problem.product_moments())
-    keeps_bound = problem.curve is None or problem.curve.tangent_of_slope(slope) is not None
+    keeps_bound = problem.curve is None or problem.curve.outer.has_intercept
     return 0.05 if problem.unnormalized or keeps_bound else 1.0
 
 
@@ -133,59 +128,45 @@ def advance(
         overshot = dot(problem.b, (potential - guess) * drift) < 0
         new = replace(new, age=torch.where(overshot, new.age / 2, new.age))
 
-    length = state.length
+    length, mean_moments = state.length, blend(state.mean_moments, moments, share)
     if caution is not None:
-        length = _grown(problem, new, length)
+        length = _step_length.grown(problem, length, new.exponent.weight, new.demand, new.age)
     if caution is not None and problem.curve is not None:
-        _, slope = problem.curve.value_and_slope(blend(state.mean_moments, moments, share))
-        stable = caution * share * _stable_length(problem, old, new, slope - tangent.slope, newest)
-        accepted = state.length <= 2 * stable
-        length = length.minimum(stable.maximum(state.length * torch.where(accepted, 0.7, 0.1)))
-        new, share, step = choose(accepted, new, old), share * accepted, step * accepted
+        slope_change = problem.curve.slope(mean_moments) - tangent.slope
+        stable = caution * share * _stable_length(problem, old, new, slope_change, newest)
+        length, accepted = _step_length.backtracked(state.length, length, stable)
+        new, share, step = blend(old, new, accepted), share * accepted, step * accepted
+        mean_moments = blend(state.mean_moments, mean_moments, accepted)
 
     mean_plan: DensePlan | None = None
     if momentum and isinstance(projection.plan, DensePlan):
         mean_plan = state.mean_plan or DensePlan(torch.ones_like(projection.plan.density))
         mean_plan = blend(mean_plan, projection.plan, share)
-    mean_moments = blend(state.mean_moments, moments, share)
-    total = state.mean_weight + step
-    mean_prices = blend(state.mean_prices, prices, (step / total).nan_to_num())
-    mean_weight = total / (1 + step * problem.reg)
+    mean_prices, mean_weight = state.mean_prices, state.mean_weight
+    if _averages_prices(problem):
+        total = mean_weight + step
+        mean_prices = blend(mean_prices, prices, (step / total).nan_to_num())
+        mean_weight = total / (1 + step * problem.reg)
     return AcceleratedState(
         new, length, mean_moments, prices, mean_prices, mean_weight, projection.plan, mean_plan
     )
-
-
-def _grown(problem: Problem, new: Iterate, length: Tensor) -> Tensor:
-    """A longer step, unless the projections are falling behind."""
-    lag = dot(problem.b, (new.demand - 1).abs()) * problem.scale * new.exponent.weight
-    if problem.curve is None:
-        # Nothing else limits a linear cost: cool at whatever rate the projections can follow.
-        rate = (2 * _MOST_LAG / lag).clamp(max=1).square()
-        return rate * _step_to(problem, new.exponent.weight)
-    longer = length * (_GROWTH + _EARLY_GROWTH / new.age.square())
-    return torch.where(lag < _MOST_LAG, longer.minimum(1e12 / problem.scale), length)
-
-
-def _step_to(problem: Problem, weight: Tensor) -> Tensor:
-    """The step that gives the product plan this weight, or as near to it as reg allows."""
-    return (weight / (1 - weight * problem.reg).clamp(min=1e-9)).minimum(1e12 / problem.scale)
 
 
 def _stable_length(
     problem: Problem, old: Iterate, new: Iterate, slope_change: Tensor, newest: Tensor
 ) -> Tensor:
     """How far the plan moved, in KL, over how much the gradient changed on the way."""
-    a, shift = problem.a, new.moments - old.moments
-    curvature = dot(a, dot(slope_change, shift))
+    weighted_shift = (new.moments - old.moments).mul_(problem.a.unsqueeze(2)).flatten(1)
+    curvature = dot(slope_change.flatten(1), weighted_shift)
     # KL(new | old) + KL(old | new), from the factors alone.
     column_part = dot(problem.b, (new.column - old.column) * (new.demand - old.demand))
-    divergence = column_part - dot(a, dot(new.exponent.slope - old.exponent.slope, shift))
+    tilt = (new.exponent.slope - old.exponent.slope).flatten(1)
+    divergence = column_part - dot(tilt, weighted_shift)
     if problem.curve is not None and problem.curve.outer.is_user_code:
         # At a kink no step is short enough. As in Nesterov's universal method, allow an error
         # in proportion to the temperature.
         divergence = divergence + _KINK_ALLOWANCE * newest
-    return torch.where((curvature > 0) & (divergence > 0), divergence / curvature, torch.inf)
+    return torch.where(curvature.minimum(divergence) > 0, divergence / curvature, torch.inf)
 
 
 def transplanted(
@@ -240,12 +221,18 @@ def plans(problem: Problem, state: AcceleratedState) -> list[Plan]:
 
 
 def prices(problem: Problem, state: AcceleratedState) -> list[Prices]:
-    mean, latest = state.mean_prices, state.prices
+    latest, exponent = state.prices, state.iterate.exponent
     if problem.curve is None:
-        own = Prices(latest.tangent, state.iterate.exponent.potential)
+        own = Prices(latest.tangent, exponent.potential)
         return [own] if problem.reg else [own, latest]
-    # An average of tangents lies below h. One with the plan's own slope touches it.
-    touching = problem.curve.tangent_of_slope(state.iterate.exponent.mean_slope)
-    if touching is not None:
-        mean = Prices(touching, state.iterate.exponent.potential)
-    return [mean, latest]
+    touching = problem.curve.tangent_of_slope(exponent.mean_slope)
+    mean = state.mean_prices if touching is None else Prices(touching, exponent.potential)
+    # The mean lags and the latest overshoots, so a point between them often beats both.
+    between = blend(latest, mean, torch.full_like(problem.scale, _SHARE_OF_MEAN))
+    touching = problem.curve.tangent_of_slope(between.tangent.slope)
+    return [mean, replace(between, tangent=touching or between.tangent), latest]
+
+
+def _averages_prices(problem: Problem) -> bool:
+    """An average of tangents lies below h. One with the plan's own slope, if known, touches it."""
+    return problem.curve is not None and not problem.curve.outer.has_intercept

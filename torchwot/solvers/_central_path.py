@@ -61,7 +61,10 @@ def warm_start(problem: Problem, warm: WarmStart, density: Tensor) -> InteriorSt
     if problem.reg:
         slack = (slack + problem.reg * density.clamp(min=1e-300).log()).clamp(min=0)
     row_leverage, column_leverage = _leverages(problem)
-    barrier = warm.gap.clamp(1e-14 * problem.scale, problem.scale)
+    # With a bent cost, the barrier waits for the potentials anyway, and may start lower.
+    barrier = (warm.gap * (0.1 if problem.is_bent else 1.0)).clamp(
+        1e-14 * problem.scale, problem.scale
+    )
     product = per_problem(barrier, slack) * (row_leverage[:, :, None] + column_leverage[:, None])
     # Keep π − S / unit as it is, so that whichever of the two is large stays put.
     share = _WOTUK_SLACK_UNIT if problem.unnormalized else _SLACK_UNIT

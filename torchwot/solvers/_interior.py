@@ -1,6 +1,7 @@
 """A primal-dual interior-point method that works with the structure of the problem."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchwot._batch import (
 )
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
+from torchwot.solvers import _timing
 from torchwot.solvers._central_path import (
     InteriorState,
     cold_start,
@@ -25,13 +27,22 @@ from torchwot.solvers._central_path import (
 from torchwot.solvers._method import Footing, Method, Prices, WarmStart
 from torchwot.solvers._newton import NewtonSystem, curvature_root
 from torchwot.solvers._rounding import round_plan
-from torchwot.solvers._timing import newton_step_time
 
 _USEFUL_GAP = 0.1  # over the scale; a start that is further off is worse than none
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
-# Bolder than Mehrotra's 3 and 1, which saves a sixth of the steps given Gondzio's corrector.
-_CENTRING_POWER = 8
-_OVERCORRECTION = 1.2
+_CENTRING_POWER = 8  # Mehrotra's is 3
+_BARRIER_OVER_VIOLATION = 0.1
+
+
+class _Boldness(NamedTuple):
+    overcorrection: float  # of the predictor's second-order term
+    recentring: float  # likewise for Gondzio's corrector,
+    look_ahead: float  # which aims for a step this much longer
+
+
+# Against the textbook's gains of 1, these save a quarter of the steps.
+_BOLD = _Boldness(1.5, 1.25, 0.45)
+_WARY = _Boldness(1.2, 1.0, 0.3)  # for a martingale, which often has no interior
 
 
 @dataclass(frozen=True)
@@ -45,15 +56,16 @@ class InteriorPoint(Method[InteriorState]):
     _max_iter = 300
     _patience = 20
     _stalls_only_on_precision = False
+    _estimate_slack = 3.0
 
     def _prepared(self, problem: Problem) -> Problem:
         return problem.in_float64()
 
     def _step_time(self, problem: Problem) -> float:
-        return newton_step_time(problem)
+        return _timing.newton_step_time(problem)
 
     def _steps_between_checks(self, problem: Problem, done: int) -> int:
-        return 2
+        return 2 if done < 4 else 1
 
     def _start(self, problem: Problem, warm: WarmStart | None) -> InteriorState:
         if warm is None or warm.plan is None:
@@ -62,15 +74,24 @@ class InteriorPoint(Method[InteriorState]):
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
 
     def _step(self, problem: Problem, state: InteriorState) -> InteriorState:
-        newton = _Linearisation(problem, state)
+        newton, boldness = (
+            _Linearisation(problem, state),
+            _BOLD if problem.target is None else _WARY,
+        )
         predictor = newton.direction(None)
         aim = (state.leverage / state.products).mul_(newton.next_barrier(predictor).view(-1, 1, 1))
         # The corrector makes up for the second-order term that the predictor dropped.
-        corrected = aim.addcmul(predictor.growth, predictor.slack_growth, value=-_OVERCORRECTION)
-        direction = newton.direction(corrected)
-        recentred = newton.direction(corrected.add_(_centrality_correction(direction, aim)))
-        is_longer = recentred.primal + recentred.dual > direction.primal + direction.dual
-        return newton.move(blend(direction, recentred, is_longer))
+        corrected = aim.addcmul(
+            predictor.growth, predictor.slack_growth, value=-boldness.overcorrection
+        )
+        best = latest = newton.direction(corrected)
+        band = 0.1 * aim, aim.mul_(10)
+        for _ in range(_timing.recentrings(problem)):
+            correction = _centrality_correction(latest, boldness.look_ahead, *band)
+            corrected.add_(correction, alpha=boldness.recentring)
+            latest = newton.direction(corrected)
+            best = blend(best, latest, latest.primal + latest.dual > best.primal + best.dual)
+        return newton.move(best)
 
     def _plans(self, problem: Problem, state: InteriorState) -> list[Plan]:
         return [round_plan(problem, DensePlan(state.density))]
@@ -145,7 +166,7 @@ class _Linearisation:
         # A bent cost leaves the potentials infeasible, and the barrier must wait for them.
         weights, side = (b, 1) if self._problem.unnormalized else (a, 2)
         violation = dot(weights, self._force.amax(side).clamp(min=0))
-        return torch.maximum(aim, torch.minimum(violation / 2, barrier))
+        return torch.maximum(aim, torch.minimum(_BARRIER_OVER_VIOLATION * violation, barrier))
 
     def move(self, direction: _Direction) -> InteriorState:
         problem, state = self._problem, self._state
@@ -196,12 +217,14 @@ class _Linearisation:
         return trusted
 
 
-def _centrality_correction(direction: _Direction, aim: Tensor) -> Tensor:
-    """Gondzio's: pull back the products that a longer step would leave far from the aim."""
+def _centrality_correction(
+    direction: _Direction, look_ahead: float, least: Tensor, most: Tensor
+) -> Tensor:
+    """Gondzio's: pull back the products that a longer step would leave outside a band."""
     primal, dual = (
-        per_problem((length + 0.3).clamp(max=1), aim)
+        per_problem((length + look_ahead).clamp_(max=1), most)
         for length in (direction.primal, direction.dual)
     )
-    reached = (primal * direction.growth).add_(1).mul_((dual * direction.slack_growth).add_(1))
-    ratio = reached.div_(aim)
-    return ratio.clamp(0.1, 10).sub_(ratio).clamp_(min=-10).mul_(aim)
+    reached = (primal * direction.growth).add_(1)
+    reached.addcmul_(reached, dual * direction.slack_growth)
+    return reached.clamp(least, most).sub_(reached).clamp_(min=-most)

@@ -13,7 +13,7 @@ from torchwot.solvers._sinkhorn import NEWTON_UP_TO, project
 _DENSE_SWEEPS = 5
 _LINEAR_SWEEPS = 20
 _STREAMING_SWEEPS = 2
-_CAUTION = 0.8  # the share of the longest stable step; less if the projection is rough
+_CAUTION = 0.9  # the share of the longest stable step; less if the projection is rough
 
 
 @dataclass(frozen=True)

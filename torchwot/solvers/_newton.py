@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, right_product, thin_product
+from torchwot._batch import left_product, right_product
 from torchwot._clouds import with_twins
 from torchwot._problem import Problem
 
@@ -49,29 +49,15 @@ class NewtonSystem:
         self._problem, self._mobility = problem, mobility
         self._weights = weights = mobility * b.unsqueeze(1)
         features = b.new_empty(*b.shape, 0) if root is None else problem.feature_matrix()
-        self._basis = torch.cat([torch.ones_like(b).unsqueeze(2), -features], 2)
+        basis = torch.cat([torch.ones_like(b).unsqueeze(1), -features.mT], 1)
+        self._basis = basis  # (B, d + 1, m)
+        self._row_factors = _row_factors(weights, basis, root, problem.unnormalized)
 
-        sums = thin_product(weights, self._basis).contiguous()
-        inverse_total = sums[..., :1].clamp(min=1e-300).reciprocal()
-        # In WOTUK no row sum is fixed: du = 0, as for a row of infinite weight.
-        self._inverse_total = inverse_total * (not problem.unnormalized)
-        self._mean = -sums[..., 1:] * self._inverse_total
-
-        # Row i of U is √a_i · coefficients_i · basisᵀ ∘ W_i.
-        coefficients = torch.cat([self._inverse_total.sqrt(), torch.zeros_like(self._mean)], 2)
-        coefficients = coefficients.unsqueeze(2)
-        self._whitening = None
-        if root is not None:
-            # Centring first keeps the covariance accurate when a row sits on one point.
-            centred = features.mT.contiguous().unsqueeze(1) - self._mean.unsqueeze(3)
-            self._whitening = _whitening(root, (centred * weights.unsqueeze(2)) @ centred.mT)
-            lifted = torch.cat([self._whitening @ self._mean.unsqueeze(3), self._whitening], 3)
-            coefficients = lifted if problem.unnormalized else torch.cat([coefficients, lifted], 2)
-
+        # The rows of U for source i are √a_i · row_factors_i · basis ∘ W_i.
         diagonal = left_product(a, weights)
         self._balance = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
-        coefficients = (coefficients * a.sqrt()[..., None, None]).flatten(1, 2)
-        coupling = torch.bmm(coefficients, self._basis.mT * self._balance.unsqueeze(1))
+        scaled_factors = (self._row_factors * a.sqrt()[..., None, None]).flatten(1, 2)
+        coupling = torch.bmm(scaled_factors, basis * self._balance.unsqueeze(1))
         coupling.unflatten(1, (a.shape[1], -1)).mul_(weights.unsqueeze(2))
         self._factor_columns(coupling, ridge)
 
@@ -94,31 +80,27 @@ class NewtonSystem:
         problem, weights, basis = self._problem, self._weights, self._basis
         a, b = problem.a, problem.b
         pushed = weights * force
-        wanted = row_gap.new_zeros(*row_gap.shape, basis.shape[2])
-        wanted[..., 0] = row_gap
+        excess = torch.bmm(basis, pushed.mT)  # of each row's mass and moments, (B, d + 1, n)
+        excess[:, 0] -= row_gap
         if moment_gap is not None:
-            wanted[..., 1:] = -moment_gap
-        shortfall = wanted - thin_product(pushed, basis)
+            excess[:, 1:] += moment_gap.mT
 
         # First let the rows respond at dv = 0, and see what that does to the columns.
-        response = a.unsqueeze(2) * self._respond(shortfall)
-        flow = left_product(a, pushed) + (torch.bmm(response.mT, weights) * basis.mT).sum(1)
-        column = with_twins(self._solve_columns(b * column_gap - flow), problem.column_twin)
+        relief = torch.bmm(self._relief(excess).mT * a.unsqueeze(1), weights).mul_(basis).sum(1)
+        shortfall = relief.addcmul_(b, column_gap).sub_(left_product(a, pushed))
+        column = with_twins(self._solve_columns(shortfall), problem.column_twin)
 
-        response = self._respond(shortfall - thin_product(weights, basis * column.unsqueeze(2)))
-        density = torch.baddbmm(force, response, basis.mT).add_(column.unsqueeze(1))
-        return NewtonStep(density.mul_(self._mobility), response[..., 0], column, response[..., 1:])
+        response = self._relief(excess.baddbmm_(basis * column.unsqueeze(1), weights.mT)).neg_()
+        density = (force + column.unsqueeze(1)).baddbmm_(response, basis).mul_(self._mobility)
+        return NewtonStep(density, response[..., 0], column, response[..., 1:])
 
-    def _respond(self, shortfall: Tensor) -> Tensor:
-        """Each row's ``(du, dλ)`` that makes up a shortfall in its mass and moments."""
-        mass, moments = shortfall[..., :1], shortfall[..., 1:]
-        if self._whitening is None:
-            return mass * self._inverse_total
-        centred = torch.addcmul(moments, mass, self._mean).unsqueeze(3)
+    def _relief(self, excess: Tensor) -> Tensor:
+        """The fall in each row's ``(u, λ)`` that removes an excess in its mass and moments."""
+        factors = self._row_factors.flatten(0, 1)
+        vectors = excess.mT.reshape(len(factors), -1, 1)
         # Multiplying the two factors out would square their condition number.
-        slope = (self._whitening.mT @ (self._whitening @ centred)).squeeze(3)
-        row = torch.addcmul(dot(slope, self._mean).unsqueeze(2), mass, self._inverse_total)
-        return torch.cat([row, slope], 2)
+        relief = torch.bmm(factors.mT, torch.bmm(factors, vectors))
+        return relief.view(len(excess), -1, excess.shape[1])
 
     def _solve_columns(self, residual: Tensor) -> Tensor:
         residual = residual * self._balance
@@ -149,6 +131,24 @@ def stiffness_floor(problem: Problem) -> Tensor:
     weight = _PROXIMAL_WEIGHT if problem.target is None else _CONSTRAINED_PROXIMAL_WEIGHT
     floor = weight * problem.scale.unsqueeze(1)
     return (floor * problem.a).unsqueeze(2) + (floor * problem.b).unsqueeze(1)
+
+
+def _row_factors(weights: Tensor, basis: Tensor, root: Tensor | None, unnormalized: bool) -> Tensor:
+    """K_i such that ``K_iᵀ K_i`` inverts row i's own system in ``(du, dλ)``."""
+    sums = torch.bmm(basis, weights.mT)
+    # In WOTUK no row sum is fixed: du = 0, as for a row of infinite weight.
+    inverse_total = sums[:, :1].clamp(min=1e-300).reciprocal_().mul_(not unnormalized)
+    for_mass = inverse_total.mT.sqrt().unsqueeze(3)
+    if root is None:
+        return for_mass
+    mean = (sums[:, 1:] * inverse_total).mT.contiguous().unsqueeze(3)
+    # Centring first keeps the covariance accurate when a row sits on one point.
+    centred = basis[:, None, 1:] - mean
+    whitening = _whitening(root, (centred * weights.unsqueeze(2)) @ centred.mT)
+    for_moments = torch.cat([-(whitening @ mean), whitening], 3)
+    if unnormalized:
+        return for_moments
+    return torch.cat([torch.cat([for_mass, torch.zeros_like(mean.mT)], 3), for_moments], 2)
 
 
 def _whitening(root: Tensor, covariance: Tensor) -> Tensor:

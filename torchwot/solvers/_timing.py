@@ -11,6 +11,12 @@ from torchwot._batch import dot, sum_over_pairs
 from torchwot._problem import Problem
 
 
+def recentrings(problem: Problem) -> int:
+    """How many of Gondzio's correctors pay. They help where the boundary cuts steps short."""
+    is_costly_to_factor = min(problem.shape[1:]) >= 128
+    return 2 if is_costly_to_factor and not (problem.is_bent or problem.reg) else 1
+
+
 def newton_step_time(problem: Problem) -> float:
     size, n, m = problem.shape
     d = problem.moment_count
