@@ -156,3 +156,13 @@ def test_the_progress_bar_shows_the_gap(capsys):
     shown = capsys.readouterr().err
     assert "gap=" in shown
     assert "2/2 solved" in shown
+
+
+def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
+    monkeypatch.setattr(_timing, "mirror_steps", lambda problem, accuracy: 0)
+    monkeypatch.setattr(_timing, "newton_steps", lambda problem, accuracy: 50)
+    problem = random_problem(0, 40, 50)
+    handed_over, direct = solve(*problem, tol=1e-9), solve(*problem, tol=1e-9, method="interior")
+    assert handed_over.converged
+    assert 0 < handed_over.n_iter - direct.n_iter <= 20
+    assert_close(handed_over.value, direct.value, atol=1e-9)

@@ -141,3 +141,12 @@ def test_an_early_stop_is_feasible_and_ignores_the_default_device():
     assert solution.n_iter == 25
     assert_feasible(solution, a, b, False)
     assert solution.bound <= solve(x, y, a, b, method="interior").value
+
+
+def test_the_groups_of_other_targets_are_not_inherited(group_counts):
+    x, y, a, b = random_problem(0, 60, 2000)
+    first = solve(x, y, a, b, method=STREAMING, tol=1e-2)
+    opening = group_counts[0]
+    group_counts.clear()
+    assert solve(x, y.flip(0), a, b.flip(0), method=STREAMING, tol=1e-2, init=first).converged
+    assert group_counts[0] == opening

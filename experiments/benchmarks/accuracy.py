@@ -4,10 +4,10 @@ import warnings
 from functools import partial
 
 import torch
-from matplotlib.figure import Figure
 
 import torchwot
 from experiments import references
+from experiments._output import new_figure, save
 from experiments.benchmarks import harness
 
 
@@ -63,7 +63,7 @@ def product_shares(shapes, device):
 def main(argv=None):
     arguments = harness.parser(__doc__).parse_args(argv)
     print(harness.hardware(arguments.device))
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = new_figure(9, 3.6)
     shapes = [(8, 2), (8, 4)] if arguments.quick else [(200, 2), (100, 16)]
     for ax, (n, q) in zip(figure.subplots(1, 2, sharey=True), shapes, strict=True):
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -76,7 +76,7 @@ def main(argv=None):
     figure.axes[0].set_ylabel("true relative error")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.out / "accuracy.png", dpi=100)
+    save(figure, arguments.out / "accuracy.png")
 
     single, double = torch.float32, torch.float64
     shapes = [

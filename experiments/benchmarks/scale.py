@@ -8,21 +8,20 @@ from functools import partial
 
 import psutil
 import torch
-from matplotlib.figure import Figure
 
 import torchwot
+from experiments._output import new_figure, save
 from experiments.benchmarks import harness
-from torchwot.solvers import MirrorAscent
 
-SIZES = (7_500, 15_000, 30_000, 60_000, 100_000)
+SIZES = (10_000, 30_000, 60_000, 100_000)
 
 
-def one_step(n, device):
-    """Seconds and peak bytes for a step, its certificate and the loss's backward pass."""
+def loss_and_backward(n, device):
+    """Seconds and peak bytes for a loss that is certified to 1e-2, and its backward pass."""
     x, y, _, _ = harness.tensors(harness.clouds("shifted", n, n, 3, 0), device, torch.float32)
-    loss = torchwot.WOTLoss(method=MirrorAscent(streaming=True), max_iter=1)
+    loss = torchwot.WOTLoss(tol=1e-2)
     start = psutil.Process().memory_info().rss
-    with warnings.catch_warnings(action="ignore", category=torchwot.ConvergenceWarning):
+    with warnings.catch_warnings(action="error", category=torchwot.ConvergenceWarning):
         time, _ = harness.timed(lambda: loss(x.requires_grad_(), y.requires_grad_()).backward())
     if device != "cpu":
         return time, torch.cuda.max_memory_allocated(device)
@@ -38,19 +37,19 @@ def growth(sizes, device, out):
     # A peak is per process, so each size gets a new one.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for n in sizes:
-            results.append(pool.apply(one_step, (n, device)))
+            results.append(pool.apply(loss_and_backward, (n, device)))
             time, peak = results[-1]
             harness.print_row(
                 n, f"{time:.1f} s", f"{peak / 1e6:.0f} MB", f"{4 * n * n / 1e9:.1f} GB"
             )
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    figure = new_figure(9, 3.2)
     left, right = figure.subplots(1, 2)
     left.loglog(sizes, [time for time, _ in results], marker="o")
-    left.set(xlabel="n = m", ylabel="seconds", title="one step, certificate and backward")
+    left.set(xlabel="n = m", ylabel="seconds", title="a loss to 1e-2, and backward")
     right.plot(sizes, [peak / 1e6 for _, peak in results], marker="o")
     right.set(xlabel="n = m", ylabel="MB above the start", title="peak memory", ylim=(0, None))
     out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "scale.png", dpi=100)
+    save(figure, out / "scale.png")
 
 
 def convergence(n, kinds, max_iter, device):
@@ -73,7 +72,7 @@ def main(argv=None):
     parser = harness.parser(__doc__)
     parser.add_argument("--sizes", type=int, nargs="*", default=SIZES)
     parser.add_argument("--kinds", nargs="*", default=("shifted", *harness.KINDS))
-    parser.add_argument("--max-iter", type=int, default=300)
+    parser.add_argument("--max-iter", type=int)
     arguments = parser.parse_args(argv)
     print(harness.hardware(arguments.device))
     if arguments.sizes:

@@ -26,6 +26,7 @@ from torchwot.solvers._verdict import Goal
 
 _FINEST_TOL = 1e-10
 _CHEAP_STEP = 5000  # microseconds by `_timing`; a step this cheap is always worth taking
+_FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
 
 
 def refined(run: Run) -> Certificate:
@@ -131,6 +132,7 @@ def _fits_directly(problem: Problem) -> bool:
 
 def _prefers_conjugate_gradients(problem: Problem, forward_work: float) -> bool:
     is_slow = _timing.newton_step_time(problem) > max(forward_work / 2, _CHEAP_STEP)
+    is_slow &= problem.moment_count > _FEW_MOMENTS
     return problem.curve is not None and (is_slow or not _fits_directly(problem))
 
 

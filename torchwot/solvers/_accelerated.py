@@ -59,7 +59,7 @@ def start(
         stand = replace(stand, step_length=_step_length.first_with_reg(problem))
     mean_plan = None
     if warm is not None:
-        usable = warm.gap * _fragility(problem, projects) <= warm.footing.temperature
+        usable = is_usable(problem, warm, projects=projects)
         stand, z = choose(usable, warm.footing, stand), choose(usable, warm.moments, z)
         mean_plan = warm.plan if isinstance(warm.plan, DensePlan) and problem.curve else None
     weight = 1 / stand.temperature.clamp(min=problem.reg)
@@ -74,16 +74,15 @@ def start(
     )
 
 
-def _fragility(problem: Problem, projects: bool) -> float:
-    """A warm start is used if its temperature is at least this many times its gap.
+def is_usable(problem: Problem, warm: WarmStart, *, projects: bool = True) -> Tensor:
+    """Whether a warm start's temperature is high enough for its gap.
 
     A cold plan is thrown far by a small move, and mending it can take longer than starting
     afresh. It is quick if the projection is exact, or if the old slopes still prove a bound.
     """
-    if not projects:
-        return 5.0
     keeps_bound = problem.curve is None or problem.curve.outer.has_intercept
-    return 0.05 if problem.unnormalized or keeps_bound else 1.0
+    fragility = 0.05 if problem.unnormalized or keeps_bound else 1.0
+    return warm.gap * (fragility if projects else 5.0) <= warm.footing.temperature
 
 
 def advance(

@@ -8,7 +8,7 @@ from torchwot._memory import memory_limit, newton_bytes
 from torchwot._problem import Problem
 from torchwot._status import Status
 from torchwot.solvers import _timing
-from torchwot.solvers._coarse import fastest_form
+from torchwot.solvers._coarse import CoarseToFine, fastest_form
 from torchwot.solvers._convexity import has_hessian
 from torchwot.solvers._interior import InteriorPoint
 from torchwot.solvers._loop import Report, run
@@ -37,7 +37,9 @@ def solve_with(
     if warm is not None:
         # Newton's method gains far more from a near start than mirror ascent does.
         interior_time *= _WARM_NEWTON_SHARE
-    affordable_steps = interior_time / mirror._step_time(problem)
+    is_coarse = isinstance(mirror, CoarseToFine)
+    step_time = _timing.coarse_step_time if is_coarse else _timing.mirror_step_time
+    affordable_steps = interior_time / step_time(problem)
     if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
         outcome = _run_safely(InteriorPoint(), problem, goal, warm, report)
         if problem.curve is None:
@@ -45,11 +47,17 @@ def solve_with(
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         return _retry(mirror, problem, goal, outcome, report)
 
-    # If the guess was wrong, hand over once it has taken the other's whole time.
-    patience = max(20, int(affordable_steps))
-    trial = replace(goal, max_iter=min(patience, goal.max_iter or patience))
-    outcome = run(mirror, problem, trial, warm, report)
+    outcome = run(mirror, problem, _trial(problem, goal, affordable_steps), warm, report)
     return _retry(InteriorPoint(), problem, goal, outcome, report)
+
+
+def _trial(problem: Problem, goal: Goal, affordable_steps: float) -> Goal:
+    """If the guess was wrong, mirror ascent hands over once it needs the other's whole time."""
+    patience = max(20, int(affordable_steps))
+    if problem.curve is not None and not problem.reg:
+        # Its gap then follows a power law, which tells early how far there is to go.
+        goal, patience = replace(goal, most_steps_ahead=affordable_steps), 3 * patience
+    return replace(goal, max_iter=min(patience, goal.max_iter or patience))
 
 
 def can_use_newton(problem: Problem) -> bool:

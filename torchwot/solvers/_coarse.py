@@ -12,7 +12,7 @@ from torchwot._memory import memory_limit
 from torchwot._plans import DensePlan, Plan, StreamedPlan
 from torchwot._problem import Problem
 from torchwot._tiles import Tiles
-from torchwot.solvers import _accelerated, _resolution, _timing
+from torchwot.solvers import _accelerated, _resolution
 from torchwot.solvers._accelerated import AcceleratedState
 from torchwot.solvers._certificate import best_dual, certify, evaluate
 from torchwot.solvers._method import Footing, Method, Prices, WarmStart
@@ -31,7 +31,7 @@ _STORED_PAIRS_A_POINT = 400
 class CoarseState:
     groups: Groups
     ascent: AcceleratedState
-    blur: Tensor  # the groups' mean, at their last review
+    merging_cost: Tensor  # how much merging targets raised the bound, at the last review
     next_review: int
     steps: int = 0
     tiles: Tiles | None = None
@@ -76,30 +76,27 @@ class CoarseToFine(Method[CoarseState]):
     _patience = MirrorAscent._patience
     _stalls_only_on_precision = True
     _estimate_slack = 1.0
-    _most_uncertified_steps = 2000
+    _first_certificate_by = 250
 
     def _prepared(self, problem: Problem) -> Problem:
         # The terms of a cold plan's exponent reach millions, and cancel.
         return problem.in_float64()
 
-    def _step_time(self, problem: Problem) -> float:
-        return _timing.coarse_step_time(problem)
-
     def _steps_between_checks(self, problem: Problem, done: int) -> int:
         return min(max(10, done // 8), 200)
 
     def _start(self, problem: Problem, warm: WarmStart | None) -> CoarseState:
-        # Other groups would ruffle a cold plan too much, so only a coarse solve's footing serves.
-        if warm is None or not warm.footing.group.any():
-            groups, warm = (
-                _resolution.opening_groups(problem, torch.zeros_like(problem.b).long()),
-                None,
-            )
-        else:
-            groups = _resolution.opening_groups(problem, warm.footing.group)
+        # Other groups would ruffle a cold plan too much, so a warm start must bring its own.
+        label = torch.zeros_like(problem.b, dtype=torch.int64)
+        if warm is not None:
+            label = warm.footing.group * _accelerated.is_usable(problem, warm).unsqueeze(1)
+        groups = _resolution.opening_groups(problem, label)
+        if warm is not None and label.any():
             footing = _carried(warm.footing, lambda values: groups.average(problem, values))
             footing = replace(footing, group=torch.zeros_like(groups.twin))
             warm = replace(warm, plan=None, footing=footing)
+        else:
+            warm = None
         ascent = self.mirror._start(groups.merged(problem), warm)
         first_review = self._steps_between_checks(problem, 0)
         return CoarseState(groups, ascent, torch.zeros_like(problem.scale), first_review)
@@ -121,8 +118,9 @@ class CoarseToFine(Method[CoarseState]):
         row = _resolution.row_factors(state.targets(problem), exponent)
         limit = self._blur_limit(problem, state)
         groups, column, blur = _resolution.resolved(problem, state.groups, exponent, row, limit)
+        state = replace(state, merging_cost=blur / exponent.weight.clamp(min=1e-100))
         if groups is state.groups:
-            return replace(state, blur=blur)
+            return state
 
         def inherited(values: Tensor) -> Tensor:
             return groups.average(problem, state.groups.at_members(values))
@@ -131,7 +129,7 @@ class CoarseToFine(Method[CoarseState]):
         exponent = exponent.with_column(column)
         projection = project(targets, exponent, self.mirror._sweeps(targets))
         ascent = _accelerated.transplanted(ascent, exponent, projection, inherited)
-        return replace(state, groups=groups, ascent=ascent, blur=blur, tiles=None)
+        return replace(state, groups=groups, ascent=ascent, tiles=None)
 
     def _blur_limit(self, problem: Problem, state: CoarseState) -> Tensor:
         """Blur costs its size times the temperature, which falls to 0 or else to ``reg``."""
@@ -155,10 +153,9 @@ class CoarseToFine(Method[CoarseState]):
         certificate = certify(
             targets, self.mirror._plans(targets, ascent), self.mirror._prices(targets, ascent)
         )
-        # Merging targets raises any bound but a flat one, by about this much.
-        excess = state.blur / ascent.iterate.exponent.weight.clamp(min=1e-100)
+        # A flat bound is the same however the targets are merged.
         is_sloped = certificate.dual.tangent.slope.flatten(1).any(1)
-        return certificate.primal.value, certificate.gap + excess * is_sloped
+        return certificate.primal.value, certificate.gap + state.merging_cost * is_sloped
 
     def _plans(self, problem: Problem, state: CoarseState) -> list[Plan]:
         (rounded,) = self.mirror._plans(state.targets(problem), state.ascent)

@@ -57,8 +57,8 @@ def _iterate(
         for _ in range(steps):
             state = method._step(problem, state)
         done, work = done + steps, work + steps * method._step_time(problem)
-        is_due = done >= min(max_iter, certified_at + method._most_uncertified_steps)
-        may_skip = inherited is None and not is_due
+        due_at = min(max_iter, max(method._first_certificate_by, 2 * certified_at))
+        may_skip = inherited is None and done < due_at
         if may_skip and (guess := _gap_if_all_far(method, problem, state, goal)) is not None:
             history.append((done, guess))
             report(done, len(members), guess)

@@ -58,15 +58,16 @@ class WarmStart:
 class Method(ABC, Generic[State]):
     """A solver. Its state is a dataclass of tensors with the batch dimension first.
 
-    ``_start`` and ``_step`` act on the whole batch, and read nothing back to the host.
+    ``_start`` and ``_step`` act on the whole batch, and as a rule read nothing back to the host.
     """
 
     _max_iter: ClassVar[int]
     _patience: ClassVar[int]  # steps without progress that count as a stall
     _stalls_only_on_precision: ClassVar[bool]
-    # A certificate is put off while `_estimate` is this many times the goal, but not for ever.
+    # A certificate is put off while `_estimate` is this many times the goal, but never past
+    # the steps below, or twice those of the last one.
     _estimate_slack: ClassVar[float] = 10.0
-    _most_uncertified_steps: ClassVar[int] = 12
+    _first_certificate_by: ClassVar[int] = 12
 
     @abstractmethod
     def _steps_between_checks(self, problem: Problem, done: int) -> int: ...

@@ -8,11 +8,12 @@ so the solvers carry these factors, in the log domain, and no matrix.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, right_product
+from torchwot._batch import dot, left_product, right_product, thin_product
 from torchwot._clouds import with_twins
 from torchwot._pairs import LOG2_E, clamped_exp2_
 from torchwot._plans import DensePlan, Operator, Plan, StreamedPlan
@@ -106,38 +107,43 @@ def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Project
     operator: Operator = kernel
     if problem.tiles is not None and isinstance(kernel, StreamedPlan):
         operator = TiledKernel(kernel, problem.tiles)
+    moments = None
     if problem.unnormalized:
         row, column = torch.ones_like(problem.a), operator.column_sums(problem.a).reciprocal()
         demand = torch.ones_like(column)
     else:
-        row, column, demand = _sinkhorn(problem, operator, sweeps)
+        column, (row, supply, moments) = _sinkhorn(problem, operator, sweeps)
+        demand = (supply * column).double()
     plan = kernel.scaled_(row, column)
     if isinstance(operator, TiledKernel):
         mass = (problem.b * column).unsqueeze(2)
         moments = row.unsqueeze(2) * operator.times(mass * problem.feature_matrix())
-    else:
+    elif moments is None:
         moments = problem.moments(plan)
     return Projection(plan, log_column + column.double().log(), demand, moments)
 
 
-def _sinkhorn(
-    problem: Problem, kernel: Operator, sweeps: int | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Row and column scalings, and the demand that they leave."""
+class _Sweep(NamedTuple):
+    row: Tensor  # the scalings that fit the rows
+    supply: Tensor  # the column sums that they give, before the columns' own scaling
+    moments: Tensor | None = None  # if they came with the same pass
+
+
+def _sinkhorn(problem: Problem, kernel: Operator, sweeps: int | None) -> tuple[Tensor, _Sweep]:
+    """The column scalings, and the last sweep."""
     a, b = problem.a.to(problem.work_dtype), problem.b.to(problem.work_dtype)
     takes_newton_steps = sweeps is not None and b.shape[1] <= NEWTON_UP_TO
-    column = torch.ones_like(b)
-    row, supply = _fit_rows(kernel, a, b)
+    column, last = torch.ones_like(b), _fit_rows(problem, kernel, a, b)
     for _ in range(_MOST_CHECKS if sweeps is None else 1):
         for sweep in range(_SWEEPS_BETWEEN_CHECKS if sweeps is None else sweeps - 1):
             if takes_newton_steps and sweep >= 2 and isinstance(kernel, DensePlan):
-                column = column * _newton_factor(problem, kernel.density, row, column, supply)
+                column = column * _newton_factor(problem, kernel.density, column, last)
             else:
-                column = supply.reciprocal_().clamp_(1 / _SCALING_LIMIT, _SCALING_LIMIT)
-            row, supply = _fit_rows(kernel, a, b * column)
-        if sweeps is None and _columns_fit(b, supply * column):
+                column = last.supply.reciprocal_().clamp_(1 / _SCALING_LIMIT, _SCALING_LIMIT)
+            last = _fit_rows(problem, kernel, a, b * column)
+        if sweeps is None and _columns_fit(b, last.supply * column):
             break
-    return row, column, (supply * column).double()
+    return column, last
 
 
 def respond(problem: Problem, exponent: Exponent) -> Projection:
@@ -152,28 +158,35 @@ def respond(problem: Problem, exponent: Exponent) -> Projection:
     )
 
 
-def _fit_rows(kernel: Operator, a: Tensor, scaled_b: Tensor) -> tuple[Tensor, Tensor]:
-    """Row scalings that fit the rows, and the column sums that they give, in one pass."""
+def _fit_rows(problem: Problem, kernel: Operator, a: Tensor, scaled_b: Tensor) -> _Sweep:
     if isinstance(kernel, DensePlan):
         row = right_product(kernel.density, scaled_b).reciprocal_()
-        return row, left_product(a * row, kernel.density)
-    if not isinstance(kernel, StreamedPlan):
-        row = kernel.row_sums(scaled_b).reciprocal_().to(a.dtype)
-        return row, kernel.column_sums(a * row).to(a.dtype)
-    row, supply = torch.empty_like(a), torch.zeros_like(scaled_b, dtype=torch.float64)
+        return _Sweep(row, left_product(a * row, kernel.density))
+    if isinstance(kernel, StreamedPlan):
+        return _fit_streamed_rows(problem, kernel, a, scaled_b)
+    row = kernel.row_sums(scaled_b).reciprocal_()
+    return _Sweep(row, kernel.column_sums(a * row))
+
+
+def _fit_streamed_rows(
+    problem: Problem, kernel: StreamedPlan, a: Tensor, scaled_b: Tensor
+) -> _Sweep:
+    """Forming a block costs more than using it, so one pass takes all that is wanted of it."""
+    mass = scaled_b.unsqueeze(2)
+    thin = torch.cat([mass, mass * problem.feature_matrix().to(a.dtype)], 2)
+    sums, supply = a.new_empty(*a.shape, thin.shape[2]), torch.zeros_like(problem.b)
     for rows, block in kernel.blocks():
-        row[:, rows], part = _fit_rows(DensePlan(block), a[:, rows], scaled_b)
-        supply += part
-    return row, supply.to(a.dtype)
+        sums[:, rows] = thin_product(block, thin)
+        supply += left_product(a[:, rows] / sums[:, rows, 0], block)
+    moments = sums[..., 1:].double() / sums[..., :1]
+    return _Sweep(sums[..., 0].reciprocal(), supply.to(a.dtype), moments)
 
 
-def _newton_factor(
-    problem: Problem, kernel: Tensor, row: Tensor, column: Tensor, supply: Tensor
-) -> Tensor:
+def _newton_factor(problem: Problem, kernel: Tensor, column: Tensor, last: _Sweep) -> Tensor:
     """A damped Newton step on the column scalings, which reaches what sweeps barely move."""
     a, b = problem.a.to(kernel.dtype), problem.b.to(kernel.dtype)
-    demand, root_b = supply * column, b.sqrt()
-    balanced = kernel * (row * a.sqrt()).unsqueeze(2) * (column * root_b).unsqueeze(1)
+    demand, root_b = last.supply * column, b.sqrt()
+    balanced = kernel * (last.row * a.sqrt()).unsqueeze(2) * (column * root_b).unsqueeze(1)
     damping = dot(b, (demand - 1).abs()).unsqueeze(1) + 100 * torch.finfo(b.dtype).eps
     jacobian = torch.diag_embed(demand + damping) - balanced.mT @ balanced
     step = torch.linalg.solve_ex(jacobian, root_b * (1 - demand)).result / root_b

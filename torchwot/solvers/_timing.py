@@ -22,7 +22,9 @@ def newton_step_time(problem: Problem) -> float:
     d = problem.moment_count
     rows = n * max(1, d + (not problem.unnormalized))
     side = min(m, rows)
-    passes = n * m * (0.022 + 0.004 * d + 6e-5 * d * d) + n * (0.3 * d + 0.02 * d * d)
+    passes = n * m * (0.02 + 0.006 * recentrings(problem) + 0.004 * d + 6e-5 * d * d) + n * (
+        0.3 * d + 0.02 * d * d
+    )
     factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
     return (
         (1300 + 400 * (d > 0))
@@ -74,21 +76,21 @@ def newton_steps(problem: Problem, accuracy: float) -> float:
     is_hard = 0 < problem.moment_count < 6 and not problem.reg and not problem.unnormalized
     doublings = math.log2(max(8, math.sqrt(problem.shape[1] * problem.shape[2])) / 8)
     lopsided = 1.5 * abs(math.log2(problem.shape[1] / problem.shape[2])) * (problem.curve is None)
-    return 2.5 + lopsided + _digits(accuracy) * (0.8 + doublings * (0.3 if is_hard else 0.15))
+    return 2.5 + lopsided + _digits(accuracy) * (0.65 + doublings * (0.24 if is_hard else 0.15))
 
 
 def mirror_steps(problem: Problem, accuracy: float) -> float:
     if problem.curve is None and problem.unnormalized:
         return 4
     if problem.curve is None:
-        steps = (min(problem.shape[1:]) / 200) ** 0.5 * 1.4 / accuracy**0.4
+        steps = 5 + (problem.shape[1] * problem.shape[2] / 200**2) ** 0.25 * 1.4 / accuracy**0.4
     else:
-        steps = (3.0 if problem.unnormalized else 1.7) / accuracy**0.5
+        steps = (3.3 if problem.unnormalized else 1.7) / accuracy**0.5
     if problem.reg:
         stiffness = float(problem.scale.amax()) / problem.reg
         per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.curve is None else 0.4)
         steps = min(steps, per_digit * _digits(accuracy) ** 1.5)
-    return max(steps, 4 if problem.curve is None else 10)
+    return max(steps, 6 if problem.curve is None else 10)
 
 
 def _digits(accuracy: float) -> float:

@@ -15,6 +15,8 @@ from torchwot.solvers._method import Footing, Method, Prices, WarmStart
 RUNNING = -1
 _NEAR_ZERO = 1e-4  # below this share of the problem's scale, a value is not a useful yardstick
 _EXTRA_STEPS_FOR_FEASIBILITY = 200
+_STEPS_BEFORE_A_FORECAST = 20
+_ORDER_OF_CONVERGENCE = 2.4  # mirror ascent's gap falls about as 1 / steps to this power
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Goal:
     atol: float | None
     max_iter: int | None
     ignores_offset: bool = False  # measure against the scale, where the value is larger
+    most_steps_ahead: float | None = None  # give up once the gap points to more than these
 
     def threshold(self, problem: Problem, certificate: Certificate) -> Tensor:
         """The gap at which a problem has converged."""
@@ -54,7 +57,9 @@ class Outcome:
     record_gap: Tensor  # the gap when it last shrank appreciably,
     record_iter: Tensor  # and when that was
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
-    work: float = 0.0  # the estimated time of the whole solve
+    work: float = (
+        0.0  # the estimated time of the whole solve, on all pairs; it sets backward's budget
+    )
 
     def is_at_precision(self, problem: Problem) -> Tensor:
         """Whether the gap is small enough for rounding errors to explain a stall."""
@@ -102,6 +107,9 @@ def judge(
         # A plan is owed even so, and under hard constraints it can take longer to find one.
         overdue = done >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
         status.masked_fill_(has_plan | overdue, Status.MAX_ITER)
+    if goal.most_steps_ahead is not None and done >= _STEPS_BEFORE_A_FORECAST:
+        steps_ahead = done * ((gap / threshold) ** (1 / _ORDER_OF_CONVERGENCE) - 1)
+        status.masked_fill_(has_plan & (steps_ahead > goal.most_steps_ahead), Status.MAX_ITER)
     status.masked_fill_(has_plan & (stalled | (gap <= floor)), Status.STALLED)
     status.masked_fill_(has_plan & (gap + widening <= threshold), Status.CONVERGED)
     if problem.has_hard_constraints:
