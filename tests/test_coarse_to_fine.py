@@ -143,10 +143,22 @@ def test_an_early_stop_is_feasible_and_ignores_the_default_device():
     assert solution.bound <= solve(x, y, a, b, method="interior").value
 
 
-def test_the_groups_of_other_targets_are_not_inherited(group_counts):
+@pytest.mark.parametrize("reg", [0.0, 0.5])
+def test_the_groups_of_other_targets_are_not_inherited(group_counts, reg):
     x, y, a, b = random_problem(0, 60, 2000)
-    first = solve(x, y, a, b, method=STREAMING, tol=1e-2)
+    first = solve(x, y, a, b, method=STREAMING, tol=1e-2, reg=reg)
     opening = group_counts[0]
     group_counts.clear()
-    assert solve(x, y.flip(0), a, b.flip(0), method=STREAMING, tol=1e-2, init=first).converged
+    assert solve(
+        x, y.flip(0), a, b.flip(0), method=STREAMING, tol=1e-2, reg=reg, init=first
+    ).converged
     assert group_counts[0] == opening
+
+
+def test_a_constant_skill_splits_no_group(group_counts):
+    x, y, a, b = random_market(0, 30, 3000)
+    y[:, 1] = 0.3
+    options = {"cost": costs.CES(), "unnormalized": True}
+    found = solve(x, y, a, b, method=STREAMING, tol=1e-3, **options)
+    assert_brackets(found, solve(x, y, a, b, method="interior", **options))
+    assert group_counts[-1] < 100

@@ -66,7 +66,7 @@ class Groups:
     def split(self, problem: Problem, excess: Tensor, metric: Tensor) -> "Groups":
         """Cut the groups whose ``excess`` is over 1 at their means, across their longest axes.
 
-        If there are none it returns itself, which takes a read from the device.
+        If none comes apart it returns itself, which takes reads from the device.
         """
         added, m = int((excess > 1).sum(1).amax()), problem.shape[2]
         if added == 0 or self.count == m:
@@ -80,7 +80,8 @@ class Groups:
         is_beyond = dot(offsets, self.at_members(normals)) > 0
         old, new = places.split([self.count, added], 1)
         far_side = self.at_members(old.scatter(1, excess.topk(added, 1).indices, new))
-        return Groups.labelled(problem, far_side.where(is_beyond, self.label), self.count + added)
+        finer = Groups.labelled(problem, far_side.where(is_beyond, self.label), self.count + added)
+        return finer if finer.weights.count_nonzero() > self.weights.count_nonzero() else self
 
 
 def _leading_eigenvectors(matrices: Tensor) -> Tensor:

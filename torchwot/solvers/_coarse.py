@@ -89,6 +89,8 @@ class CoarseToFine(Method[CoarseState]):
         # Other groups would ruffle a cold plan too much, so a warm start must bring its own.
         label = torch.zeros_like(problem.b, dtype=torch.int64)
         if warm is not None:
+            fits = _resolution.are_compact(problem, warm.footing.group)
+            warm = replace(warm, gap=warm.gap.where(fits, torch.inf))
             label = warm.footing.group * _accelerated.is_usable(problem, warm).unsqueeze(1)
         groups = _resolution.opening_groups(problem, label)
         if warm is not None and label.any():
@@ -144,7 +146,8 @@ class CoarseToFine(Method[CoarseState]):
         """Tiles for the latest plan, unless storing them would break the promise on memory."""
         tiles = Tiles.covering(state.plan, state.ascent.iterate.exponent.slope, self.storage)
         size, n, m = problem.shape
-        affordable = memory_limit(problem.a.device) / (size * self.storage.itemsize)
+        # A tile is formed in float64 before it is stored.
+        affordable = memory_limit(problem.a.device) / (size * (8 + self.storage.itemsize))
         most = min(_STORED_PAIRS_A_POINT * (n + m), n * m / 2, affordable)
         return tiles if tiles.area <= most else None
 

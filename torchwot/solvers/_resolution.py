@@ -29,6 +29,12 @@ def opening_groups(problem: Problem, label: Tensor) -> Groups:
         groups = finer
 
 
+def are_compact(problem: Problem, label: Tensor) -> Tensor:
+    """Whether the labels of an earlier solve still put near targets together."""
+    groups = Groups.labelled(problem, label, int(label.amax()) + 1)
+    return dot(groups.weights, groups.widths(_precision(problem))) <= 2 * _OPENING_VARIANCE
+
+
 def resolved(
     problem: Problem, groups: Groups, exponent: Exponent, row: Tensor | None, limit: Tensor
 ) -> tuple[Groups, Tensor, Tensor]:
@@ -49,7 +55,9 @@ def resolved(
 
 def _precision(problem: Problem) -> Tensor:
     """The metric in which the targets have a variance of 1, in equal parts from each feature."""
-    centred = problem.feature_matrix() - problem.product_moments()[:, :1]
+    # Measured from one target first, a feature that is constant has a variance of exactly 0.
+    offsets = problem.feature_matrix() - problem.feature_matrix()[:, :1]
+    centred = offsets - left_product(problem.b, offsets).unsqueeze(1)
     variances = problem.moment_count * left_product(problem.b, centred.square())
     return torch.diag_embed(torch.where(variances > 0, 1 / variances, 0.0)).unsqueeze(1)
 
