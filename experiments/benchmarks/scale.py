@@ -42,10 +42,14 @@ def growth(sizes, device, out):
             harness.print_row(
                 n, f"{time:.1f} s", f"{peak / 1e6:.0f} MB", f"{4 * n * n / 1e9:.1f} GB"
             )
+    draw(sizes, results, out)
+
+
+def draw(sizes, results, out):
     figure = new_figure(9, 3.2)
     left, right = figure.subplots(1, 2)
-    left.loglog(sizes, [time for time, _ in results], marker="o")
-    left.set(xlabel="n = m", ylabel="seconds", title="a loss to 1e-2, and backward")
+    left.plot(sizes, [time for time, _ in results], marker="o")
+    left.set(xlabel="n = m", ylabel="seconds", title="a loss to 1e-2, and backward", ylim=(0, None))
     right.plot(sizes, [peak / 1e6 for _, peak in results], marker="o")
     right.set(xlabel="n = m", ylabel="MB above the start", title="peak memory", ylim=(0, None))
     out.mkdir(parents=True, exist_ok=True)
