@@ -52,6 +52,8 @@ def draw(sizes, results, out):
     left.set(xlabel="n = m", ylabel="seconds", title="a loss to 1e-2, and backward", ylim=(0, None))
     right.plot(sizes, [peak / 1e6 for _, peak in results], marker="o")
     right.set(xlabel="n = m", ylabel="MB above the start", title="peak memory", ylim=(0, None))
+    for ax in (left, right):
+        ax.set_xticks(sizes)
     out.mkdir(parents=True, exist_ok=True)
     save(figure, out / "scale.png")
 
