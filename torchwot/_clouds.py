@@ -121,9 +121,11 @@ def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
     return points
 
 
-def _twins(weights: Tensor) -> Tensor | None:
-    present = weights > 0
-    if present.all():
-        return None
+def twins_of(weights: Tensor) -> Tensor:
+    """Each point's stand-in: itself, or the heaviest point if it has no weight."""
     own = torch.arange(weights.shape[-1], device=weights.device)
-    return torch.where(present, own, weights.argmax(-1, keepdim=True))
+    return torch.where(weights > 0, own, weights.argmax(-1, keepdim=True))
+
+
+def _twins(weights: Tensor) -> Tensor | None:
+    return None if (weights > 0).all() else twins_of(weights)

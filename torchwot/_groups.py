@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchwot._batch import dot, entries, totals
+from torchwot._clouds import twins_of
 from torchwot._problem import Problem
 
 _POWER_STEPS = 4
@@ -27,8 +28,7 @@ class Groups:
     @staticmethod
     def labelled(problem: Problem, label: Tensor, count: int) -> "Groups":
         features, weights = problem.feature_matrix(), totals(problem.b, label, count)
-        own = torch.arange(count, device=label.device)
-        twin = torch.where(weights > 0, own, weights.argmax(1, keepdim=True))
+        twin = twins_of(weights)
         shares = (problem.b / entries(weights, label).clamp(min=1e-300)).unsqueeze(2)
         means = entries(totals(shares * features, label, count), twin)
         offsets = features - entries(means, label)

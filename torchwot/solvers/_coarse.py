@@ -75,7 +75,6 @@ class CoarseToFine(Method[CoarseState]):
     _max_iter = MirrorAscent._max_iter
     _patience = MirrorAscent._patience
     _stalls_only_on_precision = True
-    _estimate_slack = 1.0
     _first_certificate_by = 250
 
     def _prepared(self, problem: Problem) -> Problem:

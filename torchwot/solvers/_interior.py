@@ -74,10 +74,8 @@ class InteriorPoint(Method[InteriorState]):
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
 
     def _step(self, problem: Problem, state: InteriorState) -> InteriorState:
-        newton, boldness = (
-            _Linearisation(problem, state),
-            _BOLD if problem.target is None else _WARY,
-        )
+        newton = _Linearisation(problem, state)
+        boldness = _BOLD if problem.target is None else _WARY
         predictor = newton.direction(None)
         aim = (state.leverage / state.products).mul_(newton.next_barrier(predictor).view(-1, 1, 1))
         # The corrector makes up for the second-order term that the predictor dropped.

@@ -45,7 +45,8 @@ def _iterate(
     witnesses = _convexity.gather_witnesses(problem) if _convexity.needs_watching(problem) else None
     state = method._start(problem, warm)
     members = torch.arange(problem.shape[0], device=problem.a.device)
-    best = inherited = None if warm is None else certify_start(problem, warm)
+    best = None if warm is None else certify_start(problem, warm)
+    starts_certified = best is not None
     outcome = whole = None
     done, certified_at, work, history = 0, 0, 0.0, []
     while True:
@@ -58,7 +59,7 @@ def _iterate(
             state = method._step(problem, state)
         done, work = done + steps, work + steps * method._step_time(problem)
         due_at = min(max_iter, max(method._first_certificate_by, 2 * certified_at))
-        may_skip = inherited is None and done < due_at
+        may_skip = not starts_certified and done < due_at
         if may_skip and (guess := _gap_if_all_far(method, problem, state, goal)) is not None:
             history.append((done, guess))
             report(done, len(members), guess)

@@ -66,7 +66,7 @@ class Method(ABC, Generic[State]):
     _stalls_only_on_precision: ClassVar[bool]
     # A certificate is put off while `_estimate` is this many times the goal, but never past
     # the steps below, or twice those of the last one.
-    _estimate_slack: ClassVar[float] = 10.0
+    _estimate_slack: ClassVar[float] = 1.0
     _first_certificate_by: ClassVar[int] = 12
 
     @abstractmethod

@@ -57,9 +57,7 @@ class Outcome:
     record_gap: Tensor  # the gap when it last shrank appreciably,
     record_iter: Tensor  # and when that was
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
-    work: float = (
-        0.0  # the estimated time of the whole solve, on all pairs; it sets backward's budget
-    )
+    work: float = 0.0  # the solve's estimated time on all pairs; it sets backward's budget
 
     def is_at_precision(self, problem: Problem) -> Tensor:
         """Whether the gap is small enough for rounding errors to explain a stall."""
