@@ -1,5 +1,7 @@
 """The printed algorithms against plain transcriptions, warm starts, and the choice of method."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -12,8 +14,10 @@ from tests.helpers import (
     squared_distances,
 )
 from torchwot import ConvergenceWarning, WOTLayer, costs, solve
+from torchwot._clouds import read_clouds
+from torchwot._setup import build_problem
 from torchwot.economics import market
-from torchwot.solvers import DualDescent, MirrorAscent, _timing
+from torchwot.solvers import DualDescent, MirrorAscent, _accelerated, _loop, _timing
 
 
 def output_gradient(plan, x, y, a):
@@ -166,3 +170,38 @@ def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
     assert handed_over.converged
     assert 0 < handed_over.n_iter - direct.n_iter <= 20
     assert_close(handed_over.value, direct.value, atol=1e-9)
+
+
+def test_certificates_are_put_off_while_the_goal_is_far(monkeypatch):
+    calls, certify = [], _loop.certify
+    monkeypatch.setattr(_loop, "certify", lambda *args: calls.append(0) or certify(*args))
+    problem = random_problem(0, 40, 50)
+    sparing, few = solve(*problem, method="mirror", tol=1e-4), len(calls)
+    monkeypatch.setattr(MirrorAscent, "_follows_power_law", lambda method, problem: False)
+    regular = solve(*problem, method="mirror", tol=1e-4)
+    assert sparing.converged
+    assert few <= 0.7 * (len(calls) - few)
+    assert sparing.n_iter <= 1.25 * regular.n_iter
+
+
+def test_rounding_in_the_demands_does_not_cut_the_step():
+    x, y, a, b = (t.float() for t in random_problem(0, 40, 50))
+    clouds = read_clouds(x, y, a, b, ())
+    options = {"maximize": False, "unnormalized": False, "reg": 0.0, "streaming": False}
+    problem = build_problem(
+        clouds, costs.Quadratic()._terms(clouds), work_dtype=torch.float32, **options
+    )
+    old = MirrorAscent()._start(problem, None).iterate
+    move = torch.full_like(old.moments, 1e-3)
+    # A constant added to the column factor changes no plan, but it weighs the demands' error.
+    new = replace(
+        old,
+        exponent=replace(old.exponent, slope=old.exponent.slope - 1.01 * move),
+        moments=old.moments + move,
+        column=old.column + 20,
+    )
+    exact, rounded = (
+        _accelerated._stable_length(problem, old, iterate, move, torch.ones(1))
+        for iterate in (new, replace(new, demand=new.demand - 1e-7))
+    )
+    assert 1 <= rounded <= exact

@@ -79,24 +79,3 @@ def _along_points(index: Tensor, like: Tensor) -> Tensor:
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Inner products along the last dimension."""
     return (first * second).sum(-1)
-
-
-def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
-    """``vectorᵀ matrix``. On a CPU, this layout is many times faster than ``matrix @ vector``."""
-    return torch.bmm(vector.unsqueeze(1), matrix).squeeze(1)
-
-
-def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
-    return left_product(vector, matrix.mT)
-
-
-def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
-    """``matrix @ thin``, in the layout that is fast if ``thin`` has few columns."""
-    if thin.shape[2] > 8:
-        return torch.bmm(matrix, thin)
-    return torch.bmm(thin.mT.contiguous(), matrix.mT).mT
-
-
-def sum_over_pairs(a: Tensor, matrix: Tensor, b: Tensor) -> Tensor:
-    """``Σ_ij a_i matrix_ij b_j``."""
-    return dot(a, right_product(matrix, b.to(matrix.dtype)))

@@ -2,8 +2,9 @@
 
 import torch
 
-from torchwot._batch import dot, left_product
+from torchwot._batch import dot
 from torchwot._gradients.implicit import Outputs
+from torchwot._products import left_product
 from torchwot._run import Run
 from torchwot._setup import flatten
 

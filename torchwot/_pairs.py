@@ -1,12 +1,12 @@
 """Matrices with an entry for each pair (i, j), visited in blocks of rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchwot._batch import left_product, right_product
+from torchwot._products import left_product, outer_product, right_product, whole_bands
 
 # Matrices bound for an exponential are kept in base 2: exp2 is three times faster than exp.
 LOG2_E = 1.4426950408889634
@@ -30,23 +30,24 @@ class PairMatrix:
     right: Tensor  # (B, k, m)
     dense: Tensor | None  # (B, n, m)
     weight: Tensor | None  # (B, 1, 1)
-    block_rows: int
+    block_entries: int | None  # of each problem; None is the whole matrix
 
     def block(self, rows: slice | Tensor = slice(None), out: Tensor | None = None) -> Tensor:
         left = self.left[:, rows]
         if self.dense is None:
-            return torch.bmm(left, self.right, out=out)
+            return outer_product(left, self.right, out)
         dense = self.dense[:, rows] if self.weight is None else self.dense[:, rows] * self.weight
         if left.shape[2] > 1:
-            return torch.bmm(left, self.right, out=out).add_(dense)
+            return outer_product(left, self.right, out).add_(dense)
         # A product of rank 1 is several times faster entry by entry.
         return torch.addcmul(dense, left, self.right, out=out if self.weight is None else dense)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Each block overwrites the one before, so that all share one place in the cache."""
-        n, block = self.left.shape[1], None
-        for first in range(0, n, self.block_rows):
-            rows = slice(first, first + self.block_rows)
+        n, m, block = self.left.shape[1], self.right.shape[2], None
+        height = n if self.block_entries is None else whole_bands(self.block_entries // m)
+        for first in range(0, n, height):
+            rows = slice(first, first + height)
             block = self.block(rows, out=block if rows.stop <= n else None)
             yield rows, block
 
@@ -63,15 +64,15 @@ class PairMatrix:
 
     def column_minima(self, a: Tensor, reg: float = 0.0) -> Tensor:
         """`row_minima` down the columns."""
-        minima = torch.full_like(self.right[:, 0], torch.inf, dtype=torch.float64)
-        for rows, block in self.blocks():
-            least = block.amin(1, keepdim=True)
-            if reg:
-                mass = left_product(a[:, rows].to(block.dtype), _boltzmann_(block, least, reg))
-                log_mass = mass.double().log() - least.squeeze(1).double() / reg
-                minima = -reg * torch.logaddexp(-minima / reg, log_mass)
-            else:
-                minima = torch.minimum(minima, least.squeeze(1))
+        if self.dense is None and self.block_entries is not None:
+            transpose = replace(self, left=self.right.mT, right=self.left.mT.contiguous())
+            return transpose.row_minima(a, reg)
+        block = self.block()
+        least = block.amin(1, keepdim=True)
+        minima = least.squeeze(1).double()
+        if reg:
+            mass = left_product(a.to(block.dtype), _boltzmann_(block, least, reg))
+            minima = minima - reg * mass.double().log()
         return minima
 
 

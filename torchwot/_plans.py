@@ -8,8 +8,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchwot._batch import entries, left_product, right_product, thin_product
+from torchwot._batch import entries
 from torchwot._pairs import PairMatrix, clamped_exp2_
+from torchwot._products import left_product, right_product, thin_product, transposed_product
 
 Factor = TypeVar("Factor", Tensor, Tensor | None)
 
@@ -24,6 +25,10 @@ class Operator(ABC):
     @abstractmethod
     def transposed_times(self, thin: Tensor) -> Tensor:
         """``πᵀ @ thin``, for ``thin`` of shape ``(B, n, k)``."""
+
+    @abstractmethod
+    def sweep(self, a: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
+        """``sums = π @ thin`` and ``πᵀ @ (a / sums[..., 0])``, in one visit to each entry."""
 
     def row_sums(self, b: Tensor) -> Tensor:
         return self.times(b.unsqueeze(2)).squeeze(2)
@@ -64,8 +69,17 @@ class Plan(Operator):
     def transposed_times(self, thin: Tensor) -> Tensor:
         total = thin.new_zeros((), dtype=torch.float64)
         for rows, block in self.blocks():
-            total = total + torch.bmm(thin[:, rows].mT.to(block.dtype), block).double()
-        return total.mT
+            total = total + transposed_product(block, thin[:, rows].to(block.dtype)).double()
+        return total
+
+    def sweep(self, a: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
+        a, thin = a.to(self.dtype), thin.to(self.dtype)
+        sums = a.new_empty(*a.shape, thin.shape[2])
+        supply = torch.zeros_like(thin[..., 0], dtype=torch.float64)
+        for rows, block in self.blocks():
+            sums[:, rows] = thin_product(block, thin)
+            supply += left_product(a[:, rows] / sums[:, rows, 0], block)
+        return sums.double(), supply
 
     def divergence(self, a: Tensor, b: Tensor) -> Tensor:
         """``KL(P | a ⊗ b) = Σ a_i b_j π_ij log π_ij``."""
@@ -184,9 +198,8 @@ class StreamedPlan(Plan):
         """The chosen rows and columns of each problem, which may repeat; None is all of them."""
         whole = self.exponent
         left, right = _picked(whole.left, rows, 1), _picked(whole.right, columns, 2)
-        block_rows = max(1, whole.block_rows * whole.right.shape[2] // right.shape[2])
         return StreamedPlan(
-            replace(whole, left=left, right=right, block_rows=block_rows),
+            replace(whole, left=left, right=right),
             self.from_row_peaks,
             _picked(self.row, rows, 1),
             _picked(self.column, columns, 2),

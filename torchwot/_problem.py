@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, sum_over_pairs
+from torchwot._batch import dot
 from torchwot._curve import Curve, Tangent
 from torchwot._pairs import PairMatrix
 from torchwot._plans import Plan
+from torchwot._products import left_product, sum_over_pairs
 from torchwot._tiles import Tiles
 
 _BLOCK_ENTRIES = {"cpu": 2**20}  # a block and its products stay in the cache
@@ -139,14 +140,13 @@ class Problem:
             torch.cat(right, 2).to(dtype).mT,
             dense,
             weight,
-            self._block_rows(),
+            self._block_entries(),
         )
 
-    def _block_rows(self) -> int:
-        size, n, m = self.shape
+    def _block_entries(self) -> int | None:
         if not self.streaming:
-            return n
+            return None
         # Sized by the whole batch, so that blocks stay the same as problems leave it.
-        size = size if self.curve is None else len(self.curve.resting())
+        size = len(self.a) if self.curve is None else len(self.curve.resting())
         entries = _BLOCK_ENTRIES.get(self.a.device.type, _ACCELERATOR_BLOCK_ENTRIES)
-        return max(1, entries // (size * m))
+        return entries // size

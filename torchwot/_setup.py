@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, right_product, sum_over_pairs
+from torchwot._batch import dot
 from torchwot._checks import require
 from torchwot._clouds import Clouds
 from torchwot._curve import Curve, Tangent
 from torchwot._problem import Problem
+from torchwot._products import left_product, right_product, sum_over_pairs
 from torchwot.costs._base import Terms
 
 _AVOIDED_ABOVE = 1e5  # times the typical cost

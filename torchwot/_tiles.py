@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchwot._batch import entries, thin_product, totals
+from torchwot._batch import entries, totals
 from torchwot._pairs import exponent_reach
 from torchwot._plans import Operator, StreamedPlan
+from torchwot._products import left_product, thin_product, transposed_product, whole_bands
 
 _NEGLIGIBLE_DENSITY = 2.0**-40  # low enough to stay negligible until the tiles are drawn again
-_TILE_ROWS = 1024
+_TILE_ROWS = 2048
 _MOST_TILES = 128
 
 
@@ -27,15 +28,15 @@ class Tiles:
     dtype: torch.dtype  # in which they are stored
 
     @staticmethod
-    def covering(plan: StreamedPlan, slope: Tensor, dtype: torch.dtype) -> "Tiles":
+    def covering(plan: StreamedPlan, slope: Tensor, b: Tensor, dtype: torch.dtype) -> "Tiles":
         """This reads from the device."""
         size, n, _ = slope.shape
         rows = [torch.arange(n, device=slope.device).expand(size, n)]
         while rows[0].shape[1] > _TILE_ROWS and len(rows) < _MOST_TILES:
             rows = [half for part in rows for half in _halves(part, slope)]
-        peaks = torch.stack([_column_peaks(plan.part(rows=part)) for part in rows])
-        widths = (peaks > _NEGLIGIBLE_DENSITY).sum(2).amax(1).clamp(min=1).tolist()
-        columns = [peak.topk(width).indices for peak, width in zip(peaks, widths, strict=True)]
+        shares = torch.stack([_column_shares(plan.part(rows=part), b) for part in rows])
+        widths = (shares > _NEGLIGIBLE_DENSITY).sum(2).amax(1).clamp(min=1).tolist()
+        columns = [share.topk(width).indices for share, width in zip(shares, widths, strict=True)]
         heights = tuple(part.shape[1] for part in rows)
         return Tiles(torch.cat(rows, 1), torch.cat(columns, 1), heights, tuple(widths), dtype)
 
@@ -57,28 +58,47 @@ class TiledKernel(Operator):
         self._blocks = [kernel.part(rows, columns).stored(tiles.dtype) for rows, columns in places]
 
     def times(self, thin: Tensor) -> Tensor:
-        tiles = self._tiles
-        parts = entries(thin.to(tiles.dtype), tiles.columns).split(tiles.widths, 1)
-        products = torch.cat(list(map(thin_product, self._blocks, parts)), 1).double()
-        return totals(products, tiles.rows, sum(tiles.heights)) + self._floor * thin.sum(1, True)
+        products = map(thin_product, self._blocks, self._across(thin))
+        return self._row_totals(list(products)) + self._floor * thin.sum(1, True)
 
     def transposed_times(self, thin: Tensor) -> Tensor:
+        products = map(transposed_product, self._blocks, self._down(thin))
+        return self._column_totals(list(products)) + self._floor * thin.sum(1, True)
+
+    def sweep(self, a: Tensor, thin: Tensor) -> tuple[Tensor, Tensor]:
+        products, supplies = [], []
+        for block, weights, part in zip(
+            self._blocks, self._down(a), self._across(thin), strict=True
+        ):
+            products.append(thin_product(block, part))
+            supplies.append(left_product(weights / products[-1][..., 0], block))
+        sums = self._row_totals(products)
+        return sums, self._column_totals(supplies) + self._floor * (a / sums[..., 0]).sum(1, True)
+
+    def _down(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Each tile's share of one entry a row."""
         tiles = self._tiles
-        parts = entries(thin.to(tiles.dtype), tiles.rows).mT.split(tiles.heights, 2)
-        products = torch.cat(list(map(torch.bmm, parts, self._blocks)), 2).mT.double()
-        return totals(products, tiles.columns, self._m) + self._floor * thin.sum(1, True)
+        return entries(values.to(tiles.dtype), tiles.rows).split(tiles.heights, 1)
+
+    def _across(self, values: Tensor) -> tuple[Tensor, ...]:
+        tiles = self._tiles
+        return entries(values.to(tiles.dtype), tiles.columns).split(tiles.widths, 1)
+
+    def _row_totals(self, parts: list[Tensor]) -> Tensor:
+        return totals(torch.cat(parts, 1).double(), self._tiles.rows, sum(self._tiles.heights))
+
+    def _column_totals(self, parts: list[Tensor]) -> Tensor:
+        return totals(torch.cat(parts, 1).double(), self._tiles.columns, self._m)
 
 
 def _halves(rows: Tensor, slope: Tensor) -> tuple[Tensor, ...]:
     """Split at the median of the coordinate that varies most."""
     points = entries(slope, rows)
     widest = points.var(1, keepdim=True).argmax(2, keepdim=True)
-    return rows.gather(1, points.take_along_dim(widest, 2).squeeze(2).argsort(1)).chunk(2, 1)
+    ordered = rows.gather(1, points.take_along_dim(widest, 2).squeeze(2).argsort(1))
+    return ordered.tensor_split([whole_bands(rows.shape[1] // 2)], 1)
 
 
-def _column_peaks(plan: StreamedPlan) -> Tensor:
-    peaks = torch.zeros_like(plan.exponent.right[:, 0])
-    for _, block in plan.blocks():
-        # In WOTUK a whole row can be faint, and its moments still steer it.
-        peaks = peaks.maximum(block.div_(block.amax(2, keepdim=True).clamp(max=1)).amax(1))
-    return peaks
+def _column_shares(plan: StreamedPlan, b: Tensor) -> Tensor:
+    """Column sums with each row scaled to a mass of 1: in WOTUK a whole row can be faint."""
+    return plan.sweep(b.new_ones(len(b), plan.n), b.unsqueeze(2))[1]

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import choose, dot, map_tensors, per_problem, sum_over_pairs, widened
+from torchwot._batch import choose, dot, map_tensors, per_problem, widened
 from torchwot._gradients.conjugate import conjugate_gradients
 from torchwot._memory import memory_limit, newton_bytes, require_memory
 from torchwot._plans import DensePlan
 from torchwot._problem import Problem
+from torchwot._products import sum_over_pairs
 from torchwot._report import name_problems, warn
 from torchwot._run import Run
 from torchwot._status import GradientWarning, Status

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, per_problem, sum_over_pairs
+from torchwot._batch import dot, per_problem
 from torchwot._plans import DensePlan
 from torchwot._problem import Problem
+from torchwot._products import sum_over_pairs
 from torchwot.solvers._newton import NewtonStep, factored
 
 _MOST_STEPS = 3000

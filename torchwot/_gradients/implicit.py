@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, per_problem, right_product
+from torchwot._batch import dot, per_problem
 from torchwot._gradients.adjoint import refined, solve_adjoint
 from torchwot._gradients.guards import first_order_only
 from torchwot._gradients.inputs import Inputs, needed_gradients, tracked_inputs
 from torchwot._modes import full_precision
+from torchwot._products import left_product, right_product
 from torchwot._report import warn
 from torchwot._run import Run
 from torchwot._setup import flatten

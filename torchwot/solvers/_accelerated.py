@@ -158,7 +158,12 @@ def _stable_length(
     weighted_shift = (new.moments - old.moments).mul_(problem.a.unsqueeze(2)).flatten(1)
     curvature = dot(slope_change.flatten(1), weighted_shift)
     # KL(new | old) + KL(old | new), from the factors alone.
-    column_part = dot(problem.b, (new.column - old.column) * (new.demand - old.demand))
+    # Once the plan hardly moves, the demands' rounding error could pass for a sharp curve.
+    noise = (
+        2 * torch.finfo(problem.work_dtype if problem.tiles is None else problem.tiles.dtype).eps
+    )
+    lift = new.column - old.column
+    column_part = dot(problem.b, lift * (new.demand - old.demand).add_(lift.sign(), alpha=noise))
     tilt = (new.exponent.slope - old.exponent.slope).flatten(1)
     divergence = column_part - dot(tilt, weighted_shift)
     if problem.curve is not None and problem.curve.outer.is_user_code:

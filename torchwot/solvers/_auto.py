@@ -54,8 +54,7 @@ def solve_with(
 def _trial(problem: Problem, goal: Goal, affordable_steps: float) -> Goal:
     """If the guess was wrong, mirror ascent hands over once it needs the other's whole time."""
     patience = max(20, int(affordable_steps))
-    if problem.curve is not None and not problem.reg:
-        # Its gap then follows a power law, which tells early how far there is to go.
+    if MirrorAscent()._follows_power_law(problem):
         goal, patience = replace(goal, most_steps_ahead=affordable_steps), 3 * patience
     return replace(goal, max_iter=min(patience, goal.max_iter or patience))
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, per_problem, sum_over_pairs
+from torchwot._batch import dot, per_problem
 from torchwot._curve import Tangent
 from torchwot._plans import DensePlan
 from torchwot._problem import Problem
+from torchwot._products import sum_over_pairs
 from torchwot.solvers._method import WarmStart
 from torchwot.solvers._newton import RIDGE, curvature_root, stiffness_floor
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import choose, dot, left_product
+from torchwot._batch import choose, dot
 from torchwot._curve import Tangent
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
+from torchwot._products import left_product
 from torchwot.solvers._method import Prices, WarmStart
 from torchwot.solvers._rounding import round_plan
 

@@ -23,7 +23,8 @@ from torchwot.solvers._verdict import Goal
 _FEWEST_DENSE_PAIRS = 2**22
 _MOST_BLUR = 0.2
 _BLUR_SHARE_OF_GOAL = 0.25
-_STEPS_A_TILING = 16
+_STEPS_GROWTH_A_REVIEW = 1.2
+_STEPS_A_TILING = 16  # a pair outside the tiles can grow unchecked for this long
 _STORED_PAIRS_A_POINT = 400
 
 
@@ -84,6 +85,12 @@ class CoarseToFine(Method[CoarseState]):
     def _steps_between_checks(self, problem: Problem, done: int) -> int:
         return min(max(10, done // 8), 200)
 
+    def _check_after(self, problem: Problem, steps: float) -> int:
+        done = 0
+        while done <= steps:
+            done += self._steps_between_checks(problem, done)
+        return done
+
     def _start(self, problem: Problem, warm: WarmStart | None) -> CoarseState:
         # Other groups would ruffle a cold plan too much, so a warm start must bring its own.
         label = torch.zeros_like(problem.b, dtype=torch.int64)
@@ -99,14 +106,14 @@ class CoarseToFine(Method[CoarseState]):
         else:
             warm = None
         ascent = self.mirror._start(groups.merged(problem), warm)
-        first_review = self._steps_between_checks(problem, 0)
+        first_review = self._check_after(problem, 0)
         return CoarseState(groups, ascent, torch.zeros_like(problem.scale), first_review)
 
     def _step(self, problem: Problem, state: CoarseState) -> CoarseState:
         # A split ruffles the plan, so it comes just after a check, with time to settle.
         is_review = state.steps == state.next_review
         if is_review:
-            following = state.steps + self._steps_between_checks(problem, state.steps)
+            following = self._check_after(problem, _STEPS_GROWTH_A_REVIEW * state.steps)
             state = replace(self._regrouped(problem, state), next_review=following)
         if is_review or (state.steps + 1) % _STEPS_A_TILING == 0:
             state = replace(state, tiles=self._storable_tiles(problem, state))
@@ -143,7 +150,8 @@ class CoarseToFine(Method[CoarseState]):
 
     def _storable_tiles(self, problem: Problem, state: CoarseState) -> Tiles | None:
         """Tiles for the latest plan, unless storing them would break the promise on memory."""
-        tiles = Tiles.covering(state.plan, state.ascent.iterate.exponent.slope, self.storage)
+        slope = state.ascent.iterate.exponent.slope
+        tiles = Tiles.covering(state.plan, slope, state.groups.weights, self.storage)
         size, n, m = problem.shape
         # A tile is formed in float64 before it is stored.
         affordable = memory_limit(problem.a.device) / (size * (8 + self.storage.itemsize))

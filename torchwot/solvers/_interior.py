@@ -10,13 +10,11 @@ from torchwot._batch import (
     blend,
     choose,
     dot,
-    left_product,
     per_problem,
-    right_product,
-    sum_over_pairs,
 )
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
+from torchwot._products import left_product, right_product, sum_over_pairs
 from torchwot.solvers import _timing
 from torchwot.solvers._central_path import (
     InteriorState,

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchwot._batch import put, take
 from torchwot._problem import Problem
@@ -48,7 +47,7 @@ def _iterate(
     best = None if warm is None else certify_start(problem, warm)
     starts_certified = best is not None
     outcome = whole = None
-    done, certified_at, work, history = 0, 0, 0.0, []
+    done, certified_at, next_check, work, history = 0, 0, 0, 0.0, []
     while True:
         steps = method._steps_between_checks(problem, done)
         if warm is not None:
@@ -58,6 +57,8 @@ def _iterate(
         for _ in range(steps):
             state = method._step(problem, state)
         done, work = done + steps, work + steps * method._step_time(problem)
+        if done < next_check:
+            continue
         due_at = min(max_iter, max(method._first_certificate_by, 2 * certified_at))
         may_skip = not starts_certified and done < due_at
         if may_skip and (guess := _gap_if_all_far(method, problem, state, goal)) is not None:
@@ -69,8 +70,9 @@ def _iterate(
         certificate = certify(problem, method._plans(problem, state), prices, best)
         footing = method._footing(problem, state)
         outcome = judge(method, problem, goal, done, certificate, prices, footing, outcome)
-        running = outcome.status == RUNNING
-        left, worst_gap = _read_progress(problem, certificate, prices, witnesses, running)
+        left, next_check, worst_gap = _read_progress(
+            problem, certificate, prices, witnesses, outcome
+        )
         history.append((done, worst_gap))
         report(done, left, worst_gap)
 
@@ -100,10 +102,10 @@ def _read_progress(
     certificate: Certificate,
     prices: list[Prices],
     witnesses: Witnesses | None,
-    running: Tensor,
-) -> tuple[int, float]:
+    outcome: Outcome,
+) -> tuple[int, int, float]:
     """A check's one read from the device. It raises if the cost has shown a fault."""
-    primal = certificate.primal
+    primal, running = certificate.primal, outcome.status == RUNNING
     is_nan = not_convex = torch.zeros_like(running)
     if problem.curve is not None:
         is_nan = primal.value.isnan() | prices[-1].tangent.intercept.isnan().any(1)
@@ -115,7 +117,8 @@ def _read_progress(
     relative_gap = (certificate.gap / primal.value.abs()).nan_to_num(torch.inf, torch.inf)
     worst_gap = torch.where(running | ~running.any(), relative_gap, 0.0).amax()
     counts = torch.stack([running, is_nan, not_convex]).sum(1)
-    left, nans, faults, worst = torch.cat([counts, worst_gap.unsqueeze(0)]).tolist()
+    soonest = outcome.next_check.where(running, outcome.next_check.amax()).amin()
+    left, nans, faults, next_check, worst = torch.hstack([counts, soonest, worst_gap]).tolist()
     if faults:
         raise _convexity.wrong_curvature(problem)
     if nans:
@@ -123,4 +126,4 @@ def _read_progress(
             "the cost returned NaN, or a gradient that is NaN or infinite, during the solve; "
             "both must be finite for every mix of the points y"
         )
-    return int(left), worst
+    return int(left), int(next_check), worst

@@ -72,6 +72,10 @@ class Method(ABC, Generic[State]):
     @abstractmethod
     def _steps_between_checks(self, problem: Problem, done: int) -> int: ...
 
+    def _follows_power_law(self, problem: Problem) -> bool:
+        """Whether a gap tells how many steps are left, so that checks can be timed by it."""
+        return False
+
     def _step_time(self, problem: Problem) -> float:
         return mirror_step_time(problem)
 

@@ -54,6 +54,10 @@ class MirrorAscent(Method[AcceleratedState]):
             return min(max(3, done), max(10, done // 8))  # its steps are few, and long
         return min(max(10, done // (8 if problem.streaming else 16)), 50)
 
+    def _follows_power_law(self, problem: Problem) -> bool:
+        is_adaptive = self.accelerate and self.step is None
+        return is_adaptive and problem.curve is not None and not problem.reg
+
     def _start(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState:
         return _accelerated.start(problem, warm, self.step)
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchwot._batch import left_product, right_product
 from torchwot._clouds import with_twins
 from torchwot._problem import Problem
+from torchwot._products import left_product, right_product
 
 # The system in dv is singular: constants in WOT, and more where the support falls apart.
 RIDGE = 1e-13

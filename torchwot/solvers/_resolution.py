@@ -8,11 +8,12 @@ members apart: merging them costs little, and splitting them disturbs the ascent
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product
+from torchwot._batch import dot
 from torchwot._groups import Groups
 from torchwot._pairs import LOG2_E
 from torchwot._plans import StreamedPlan
 from torchwot._problem import Problem
+from torchwot._products import left_product
 from torchwot.solvers._sinkhorn import Exponent
 
 _OPENING_VARIANCE = 0.05  # of a group, over that of all targets
@@ -45,9 +46,11 @@ def resolved(
         column = column_factors(targets, exponent, row)
         # The column factor is concave in the features, and the blur is its gap in Jensen's bound.
         blur = (column - groups.average(problem, own_column)) * (groups.weights > 0)
-        # Where one source has a whole group, no direction is sharp, and the longest is cut.
-        metric = _sharpness(targets, exponent, row, column) + _TIE_BREAK * precision
-        finer = groups.split(problem, blur / limit.unsqueeze(1), metric)
+        excess, finer = blur / limit.unsqueeze(1), groups
+        if (excess > 1).any():
+            # Where one source has a whole group, no direction is sharp, and the longest is cut.
+            metric = _sharpness(targets, exponent, row, column) + _TIE_BREAK * precision
+            finer = groups.split(problem, excess, metric)
         if finer is groups:
             return groups, column, dot(groups.weights, blur)
         groups = finer

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, left_product, right_product, thin_product
+from torchwot._batch import dot
 from torchwot._clouds import with_twins
 from torchwot._pairs import LOG2_E, clamped_exp2_
 from torchwot._plans import DensePlan, Operator, Plan, StreamedPlan
 from torchwot._problem import Problem
+from torchwot._products import left_product, right_product
 from torchwot._tiles import TiledKernel
 
 _SCALING_LIMIT = 2.0**30
@@ -115,9 +116,8 @@ def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Project
         column, (row, supply, moments) = _sinkhorn(problem, operator, sweeps)
         demand = (supply * column).double()
     plan = kernel.scaled_(row, column)
-    if isinstance(operator, TiledKernel):
-        mass = (problem.b * column).unsqueeze(2)
-        moments = row.unsqueeze(2) * operator.times(mass * problem.feature_matrix())
+    if moments is None and operator is not kernel:
+        moments = operator.times((problem.b * column).unsqueeze(2) * problem.feature_matrix())
     elif moments is None:
         moments = problem.moments(plan)
     return Projection(plan, log_column + column.double().log(), demand, moments)
@@ -162,24 +162,11 @@ def _fit_rows(problem: Problem, kernel: Operator, a: Tensor, scaled_b: Tensor) -
     if isinstance(kernel, DensePlan):
         row = right_product(kernel.density, scaled_b).reciprocal_()
         return _Sweep(row, left_product(a * row, kernel.density))
-    if isinstance(kernel, StreamedPlan):
-        return _fit_streamed_rows(problem, kernel, a, scaled_b)
-    row = kernel.row_sums(scaled_b).reciprocal_()
-    return _Sweep(row, kernel.column_sums(a * row))
-
-
-def _fit_streamed_rows(
-    problem: Problem, kernel: StreamedPlan, a: Tensor, scaled_b: Tensor
-) -> _Sweep:
-    """Forming a block costs more than using it, so one pass takes all that is wanted of it."""
+    # Reaching an entry costs more than using it, so the moments come with the same pass.
     mass = scaled_b.unsqueeze(2)
-    thin = torch.cat([mass, mass * problem.feature_matrix().to(a.dtype)], 2)
-    sums, supply = a.new_empty(*a.shape, thin.shape[2]), torch.zeros_like(problem.b)
-    for rows, block in kernel.blocks():
-        sums[:, rows] = thin_product(block, thin)
-        supply += left_product(a[:, rows] / sums[:, rows, 0], block)
-    moments = sums[..., 1:].double() / sums[..., :1]
-    return _Sweep(sums[..., 0].reciprocal(), supply.to(a.dtype), moments)
+    sums, supply = kernel.sweep(a, torch.cat([mass, mass * problem.feature_matrix()], 2))
+    row = sums[..., 0].reciprocal().to(a.dtype)
+    return _Sweep(row, supply.to(a.dtype), sums[..., 1:] / sums[..., :1])
 
 
 def _newton_factor(problem: Problem, kernel: Tensor, column: Tensor, last: _Sweep) -> Tensor:

@@ -7,8 +7,9 @@ import math
 
 import torch
 
-from torchwot._batch import dot, sum_over_pairs
+from torchwot._batch import dot
 from torchwot._problem import Problem
+from torchwot._products import sum_over_pairs
 
 
 def recentrings(problem: Problem) -> int:

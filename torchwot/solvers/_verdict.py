@@ -16,6 +16,7 @@ RUNNING = -1
 _NEAR_ZERO = 1e-4  # below this share of the problem's scale, a value is not a useful yardstick
 _EXTRA_STEPS_FOR_FEASIBILITY = 200
 _STEPS_BEFORE_A_FORECAST = 20
+_TRUST_IN_A_FORECAST = 0.6
 _ORDER_OF_CONVERGENCE = 2.4  # mirror ascent's gap falls about as 1 / steps to this power
 
 
@@ -56,6 +57,7 @@ class Outcome:
     floor: Tensor  # the least gap that rounding errors allow
     record_gap: Tensor  # the gap when it last shrank appreciably,
     record_iter: Tensor  # and when that was
+    next_check: Tensor  # until this step, a certificate is not worth its cost
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
     work: float = 0.0  # the solve's estimated time on all pairs; it sets backward's budget
 
@@ -81,7 +83,10 @@ def judge(
     footing: Footing,
     earlier: Outcome | None,
 ) -> Outcome:
-    """Give each problem its status. One that has finished keeps its earlier outcome."""
+    """Give each problem its status.
+
+    One that has finished, or is not due, keeps its earlier outcome, as it would in a batch of one.
+    """
     value, gap = certificate.primal.value, certificate.gap
     has_plan = value.isfinite()
     max_iter = goal.max_iter or method._iteration_limit()
@@ -105,15 +110,26 @@ def judge(
         # A plan is owed even so, and under hard constraints it can take longer to find one.
         overdue = done >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
         status.masked_fill_(has_plan | overdue, Status.MAX_ITER)
-    if goal.most_steps_ahead is not None and done >= _STEPS_BEFORE_A_FORECAST:
+    steps_ahead = torch.zeros_like(gap)
+    if method._follows_power_law(problem):
         steps_ahead = done * ((gap / threshold) ** (1 / _ORDER_OF_CONVERGENCE) - 1)
+    if goal.most_steps_ahead is not None and done >= _STEPS_BEFORE_A_FORECAST:
         status.masked_fill_(has_plan & (steps_ahead > goal.most_steps_ahead), Status.MAX_ITER)
     status.masked_fill_(has_plan & (stalled | (gap <= floor)), Status.STALLED)
     status.masked_fill_(has_plan & (gap + widening <= threshold), Status.CONVERGED)
     if problem.has_hard_constraints:
         status.masked_fill_(~has_plan & proves_infeasible(problem, prices[0]), Status.INFEASIBLE)
 
-    outcome = Outcome(certificate, status, n_iter, footing, floor, record_gap, record_iter)
+    next_check = (done + _steps_to_wait(goal, done, steps_ahead)).clamp(max=max_iter)
+    outcome = Outcome(
+        certificate, status, n_iter, footing, floor, record_gap, record_iter, next_check
+    )
     if earlier is None or len(status) == 1:
         return outcome
-    return choose(earlier.status == RUNNING, outcome, earlier)
+    return choose((earlier.status == RUNNING) & (earlier.next_check <= done), outcome, earlier)
+
+
+def _steps_to_wait(goal: Goal, done: int, steps_ahead: Tensor) -> Tensor:
+    """Never so many that a wrong forecast costs much, and none if a handover is near."""
+    wait = (_TRUST_IN_A_FORECAST * steps_ahead).clamp(max=max(min(20, 2 * done), done / 4))
+    return wait.where(steps_ahead < (goal.most_steps_ahead or torch.inf), 0.0)
