@@ -14,14 +14,14 @@ _FEWEST_ENTRIES_A_BAND = 40_000
 
 def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
     """``vectorᵀ matrix``."""
-    if _band_count(*matrix.shape) == len(matrix):
+    if _band_count(matrix) == len(matrix):
         return torch.bmm(vector.unsqueeze(1), matrix).squeeze(1)
     return transposed_product(matrix, vector.unsqueeze(2)).squeeze(2)
 
 
 def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
     """``matrix @ vector``."""
-    if _band_count(*matrix.shape) == len(matrix):
+    if _band_count(matrix) == len(matrix):
         return torch.bmm(vector.unsqueeze(1), matrix.mT).squeeze(1)
     return thin_product(matrix, vector.unsqueeze(2)).squeeze(2)
 
@@ -29,7 +29,7 @@ def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
 def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
     """``matrix @ thin``. With few columns, its transpose is many times faster to form."""
     size, n, m = matrix.shape
-    count, k = _band_count(size, n, m), thin.shape[2]
+    count, k = _band_count(matrix), thin.shape[2]
     if count > size:
         matrix = matrix.reshape(count, -1, m)
     if k > 8:
@@ -42,7 +42,7 @@ def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
 def transposed_product(matrix: Tensor, thin: Tensor) -> Tensor:
     """``matrixᵀ @ thin``."""
     size, n, m = matrix.shape
-    count = _band_count(size, n, m)
+    count = _band_count(matrix)
     if count == size:
         return torch.bmm(thin.mT, matrix).mT
     bands = torch.bmm(thin.reshape(count, n // count, -1).mT, matrix.reshape(count, -1, m))
@@ -52,7 +52,7 @@ def transposed_product(matrix: Tensor, thin: Tensor) -> Tensor:
 def outer_product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """``left @ right``, where it is the result that is n × m."""
     (size, n, k), m = left.shape, right.shape[2]
-    count = _band_count(size, n, m)
+    count = _band_count(left, m)
     if count == size:
         return torch.bmm(left, right, out=out)
     out = None if out is None else out.view(count, -1, m)
@@ -69,7 +69,8 @@ def whole_bands(rows: int) -> int:
     return max(1, rows - rows % torch.get_num_threads() or rows)
 
 
-def _band_count(size: int, n: int, m: int) -> int:
-    threads = torch.get_num_threads()
-    is_shared = size == 1 and n % threads == 0 and n * m >= threads * _FEWEST_ENTRIES_A_BAND
-    return threads if is_shared else size
+def _band_count(rows: Tensor, width: int | None = None) -> int:
+    """The batch size to pass for a matrix with these rows, or with as many of another width."""
+    (size, n, m), threads = rows.shape, torch.get_num_threads()
+    is_large = n * (width or m) >= threads * _FEWEST_ENTRIES_A_BAND
+    return threads if is_large and size == 1 and n % threads == 0 and rows.is_cpu else size

@@ -157,13 +157,12 @@ def _stable_length(
     """How far the plan moved, in KL, over how much the gradient changed on the way."""
     weighted_shift = (new.moments - old.moments).mul_(problem.a.unsqueeze(2)).flatten(1)
     curvature = dot(slope_change.flatten(1), weighted_shift)
-    # KL(new | old) + KL(old | new), from the factors alone.
-    # Once the plan hardly moves, the demands' rounding error could pass for a sharp curve.
-    noise = (
-        2 * torch.finfo(problem.work_dtype if problem.tiles is None else problem.tiles.dtype).eps
-    )
-    lift = new.column - old.column
-    column_part = dot(problem.b, lift * (new.demand - old.demand).add_(lift.sign(), alpha=noise))
+    # KL(new | old) + KL(old | new), from the factors alone. It is rounded up: once the plan
+    # hardly moves, the error in the demands could pass for a sharp curve.
+    kernel_dtype = problem.work_dtype if problem.tiles is None else problem.tiles.dtype
+    lift, growth = new.column - old.column, new.demand - old.demand
+    growth.add_(lift.sign(), alpha=2 * torch.finfo(kernel_dtype).eps)
+    column_part = dot(problem.b, lift * growth)
     tilt = (new.exponent.slope - old.exponent.slope).flatten(1)
     divergence = column_part - dot(tilt, weighted_shift)
     if problem.curve is not None and problem.curve.outer.is_user_code:

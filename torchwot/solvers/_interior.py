@@ -6,12 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._batch import (
-    blend,
-    choose,
-    dot,
-    per_problem,
-)
+from torchwot._batch import blend, choose, dot, per_problem
 from torchwot._plans import DensePlan, Plan
 from torchwot._problem import Problem
 from torchwot._products import left_product, right_product, sum_over_pairs

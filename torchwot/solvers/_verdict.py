@@ -110,9 +110,7 @@ def judge(
         # A plan is owed even so, and under hard constraints it can take longer to find one.
         overdue = done >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
         status.masked_fill_(has_plan | overdue, Status.MAX_ITER)
-    steps_ahead = torch.zeros_like(gap)
-    if method._follows_power_law(problem):
-        steps_ahead = done * ((gap / threshold) ** (1 / _ORDER_OF_CONVERGENCE) - 1)
+    steps_ahead = done * ((gap / threshold) ** (1 / _ORDER_OF_CONVERGENCE) - 1)
     if goal.most_steps_ahead is not None and done >= _STEPS_BEFORE_A_FORECAST:
         status.masked_fill_(has_plan & (steps_ahead > goal.most_steps_ahead), Status.MAX_ITER)
     status.masked_fill_(has_plan & (stalled | (gap <= floor)), Status.STALLED)
@@ -120,7 +118,9 @@ def judge(
     if problem.has_hard_constraints:
         status.masked_fill_(~has_plan & proves_infeasible(problem, prices[0]), Status.INFEASIBLE)
 
-    next_check = (done + _steps_to_wait(goal, done, steps_ahead)).clamp(max=max_iter)
+    next_check = torch.zeros_like(gap)
+    if method._follows_power_law(problem):
+        next_check = (done + _steps_to_wait(goal, done, steps_ahead)).clamp(max=max_iter)
     outcome = Outcome(
         certificate, status, n_iter, footing, floor, record_gap, record_iter, next_check
     )
