@@ -231,6 +231,7 @@ def prices(problem: Problem, state: AcceleratedState) -> list[Prices]:
     touching = problem.curve.tangent_of_slope(exponent.mean_slope)
     mean = state.mean_prices if touching is None else Prices(touching, exponent.potential)
     # The mean lags and the latest overshoots, so a point between them often beats both.
+    # At tight tolerances the latest wins, by far.
     between = blend(latest, mean, torch.full_like(problem.scale, _SHARE_OF_MEAN))
     touching = problem.curve.tangent_of_slope(between.tangent.slope)
     return [mean, replace(between, tangent=touching or between.tangent), latest]
