@@ -66,7 +66,8 @@ def sum_over_pairs(a: Tensor, matrix: Tensor, b: Tensor) -> Tensor:
 
 def whole_bands(rows: int) -> int:
     """At most this many rows, and if possible a number that the threads can share."""
-    return max(1, rows - rows % torch.get_num_threads() or rows)
+    threads = torch.get_num_threads()
+    return rows - rows % threads if rows >= threads else max(1, rows)
 
 
 def _band_count(rows: Tensor, width: int | None = None) -> int:

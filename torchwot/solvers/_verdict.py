@@ -118,7 +118,7 @@ def judge(
     if problem.has_hard_constraints:
         status.masked_fill_(~has_plan & proves_infeasible(problem, prices[0]), Status.INFEASIBLE)
 
-    next_check = torch.zeros_like(gap)
+    next_check = torch.zeros_like(n_iter)
     if method._follows_power_law(problem):
         next_check = (done + _steps_to_wait(goal, done, steps_ahead)).clamp(max=max_iter)
     outcome = Outcome(
@@ -132,4 +132,4 @@ def judge(
 def _steps_to_wait(goal: Goal, done: int, steps_ahead: Tensor) -> Tensor:
     """Never so many that a wrong forecast costs much, and none if a handover is near."""
     wait = (_TRUST_IN_A_FORECAST * steps_ahead).clamp(max=max(min(20, 2 * done), done / 4))
-    return wait.where(steps_ahead < (goal.most_steps_ahead or torch.inf), 0.0)
+    return wait.where(steps_ahead < (goal.most_steps_ahead or torch.inf), 0.0).long()
