@@ -38,6 +38,10 @@ def squared_error(x, z):
     return (x - z).square().sum(-1)
 
 
+def crowding(x, y, kernel):
+    return (kernel * squared_distances(x, y) + kernel.square()).sum(-1)
+
+
 def assert_close(found, expected, atol=0.0, rtol=0.0):
     found = found.detach().cpu().double()
     expected = torch.as_tensor(expected, dtype=torch.float64).detach().cpu().expand_as(found)
