@@ -14,10 +14,11 @@ from tests.helpers import (
     squared_distances,
 )
 from torchwot import ConvergenceWarning, WOTLayer, costs, solve
-from torchwot._clouds import read_clouds
-from torchwot._setup import build_problem
+from torchwot._problem.clouds import read_clouds
+from torchwot._problem.setup import build_problem
 from torchwot.economics import market
-from torchwot.solvers import DualDescent, MirrorAscent, _accelerated, _loop, _timing
+from torchwot.solvers import DualDescent, MirrorAscent, _loop, _timing
+from torchwot.solvers._first_order import accelerated
 
 
 def output_gradient(plan, x, y, a):
@@ -201,7 +202,7 @@ def test_rounding_in_the_demands_does_not_cut_the_step():
         column=old.column + 20,
     )
     exact, rounded = (
-        _accelerated._stable_length(problem, old, iterate, move, torch.ones(1))
+        accelerated._stable_length(problem, old, iterate, move, torch.ones(1))
         for iterate in (new, replace(new, demand=new.demand - 1e-7))
     )
     assert 1 <= rounded <= exact

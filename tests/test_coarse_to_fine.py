@@ -10,9 +10,11 @@ from tests.helpers import (
     random_problem,
     squared_error,
 )
-from torchwot import _tiles, costs, solve
-from torchwot._groups import Groups
-from torchwot.solvers import MirrorAscent, _coarse
+from torchwot import costs, solve
+from torchwot._pairs import tiles as _tiles
+from torchwot.solvers import MirrorAscent
+from torchwot.solvers._multiscale import coarse_to_fine as _coarse
+from torchwot.solvers._multiscale.clusters import Groups
 
 STREAMING = MirrorAscent(streaming=True)
 

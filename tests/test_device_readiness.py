@@ -11,11 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.helpers import random_market, random_problem, squared_distances, squared_error
 from tests.test_constraints import martingale_problem
 from torchwot import WageLayer, costs, solve
-from torchwot._batch import map_tensors
-from torchwot._clouds import read_clouds
-from torchwot._setup import build_problem
+from torchwot._certify.certificate import certify
+from torchwot._problem.clouds import read_clouds
+from torchwot._problem.setup import build_problem
+from torchwot._runtime.batch import map_tensors
 from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
-from torchwot.solvers._certificate import certify
 
 aten = torch.ops.aten
 

@@ -15,7 +15,7 @@ from tests.helpers import (
 from tests.test_constraints import martingale_problem, payoff
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
 from torchwot._gradients import adjoint, conjugate
-from torchwot.solvers._newton import NewtonSystem
+from torchwot._problem.kkt import NewtonSystem
 
 COSTS = {
     "quadratic": lambda t: costs.Quadratic(),

@@ -12,7 +12,8 @@ from tests.helpers import (
     random_problem,
     squared_error,
 )
-from torchwot import MemoryLimitError, WOTLoss, _problem, costs, solve
+from torchwot import MemoryLimitError, WOTLoss, costs, solve
+from torchwot._problem import problem as _problem
 from torchwot.solvers import MirrorAscent
 
 STREAMING = MirrorAscent(streaming=True)

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from torchwot._tables.options import options_for
-from torchwot._tables.pair import read_pair
-from torchwot._tables.table import read_table
+from torchwot._io.tables.options import options_for
+from torchwot._io.tables.pair import read_pair
+from torchwot._io.tables.table import read_table
 
 CLEAN = "name,math,verbal\nZoë,0.5,1.25\nNA,1234.5,-0.75\n007,2,3\n"
 POINTS = [[0.5, 1.25], [1234.5, -0.75], [2, 3]]

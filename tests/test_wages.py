@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 
 from tests.helpers import arrays, assert_close, double
 from torchwot import WageLayer, costs, solve
-from torchwot._wages import linear
 from torchwot.economics import market
+from torchwot.nn._wages import linear
 
 pytestmark = [
     pytest.mark.parametrize("backend", ["cvxpylayers", "hull"]),

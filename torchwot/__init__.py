@@ -3,17 +3,19 @@
 import importlib as _importlib
 import typing as _typing
 
-from torchwot import costs, economics, solvers
-from torchwot._memory import MemoryLimitError, set_memory_limit
-from torchwot._solution import Solution
-from torchwot._solve import solve
-from torchwot._status import ConvergenceWarning, GradientWarning, Status
+from torchwot import _compat, costs, economics, solvers
+from torchwot._api.solution import Solution
+from torchwot._api.solve import solve
+from torchwot._runtime.memory import MemoryLimitError, set_memory_limit
+from torchwot._runtime.status import ConvergenceWarning, GradientWarning, Status
 from torchwot.nn import WageLayer, WOTLayer, WOTLoss
 
 if _typing.TYPE_CHECKING:
     from torchwot import sweeps
 
 __version__ = "0.1.0"
+
+_compat.install()
 
 __all__ = [
     "ConvergenceWarning",

@@ -9,7 +9,7 @@ from importlib import import_module
 from torch import OutOfMemoryError
 
 from torchwot._cli.parser import build_parser
-from torchwot._status import ConvergenceWarning
+from torchwot._runtime.status import ConvergenceWarning
 
 _UNUSABLE_INPUT = 2  # as argparse has it; 1 is for results that did not converge
 _INTERRUPTED = 130

@@ -8,9 +8,9 @@ import pandas as pd
 from torch import Tensor
 
 from torchwot import Solution
-from torchwot._tables.pair import Pair, Side
-from torchwot._tables.table import name_key
-from torchwot._tables.writing import write_blocks, write_table
+from torchwot._io.tables.pair import Pair, Side
+from torchwot._io.tables.table import name_key
+from torchwot._io.tables.writing import write_blocks, write_table
 
 SUMMARY, X, Y, PLAN = "summary.json", "x_solved.csv", "y_solved.csv", "plan.csv"
 

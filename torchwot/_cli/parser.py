@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchwot import __version__
-from torchwot._choices import COSTS, METHODS
+from torchwot._io.choices import COSTS, METHODS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from torchwot import Solution, economics
-from torchwot._extras import import_extra
-from torchwot._files import replacing
-from torchwot._tables.pair import Pair
+from torchwot._io.files import replacing
+from torchwot._io.tables.pair import Pair
+from torchwot._runtime.extras import import_extra
 
 Drawings = dict[str, Callable[..., Any]]  # by file name; each takes a solution and ``ax``
 

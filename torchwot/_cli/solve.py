@@ -6,12 +6,12 @@ from argparse import Namespace
 import torch
 
 from torchwot import costs, solve
-from torchwot._choices import usable_device
 from torchwot._cli import outputs, plots, summary
-from torchwot._files import protect_inputs, write_json
-from torchwot._tables.options import options_for
-from torchwot._tables.pair import read_pair
-from torchwot._tables.table import read_table
+from torchwot._io.choices import usable_device
+from torchwot._io.files import protect_inputs, write_json
+from torchwot._io.tables.options import options_for
+from torchwot._io.tables.pair import read_pair
+from torchwot._io.tables.table import read_table
 
 
 def run(arguments: Namespace) -> int:

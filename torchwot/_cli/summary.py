@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchwot import Solution, Status, __version__, costs
-from torchwot._tables.pair import Pair, Side
+from torchwot._io.tables.pair import Pair, Side
 
 _SETTINGS = ("cost", "unnormalized", "reg", "method", "tol", "atol", "max_iter", "device")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchwot._extras import import_extra
+from torchwot._runtime.extras import import_extra
 from torchwot.sweeps._grid import read_grid
 from torchwot.sweeps._run import describe_shortfall, run_grid
 from torchwot.sweeps._store import RESULTS

@@ -5,25 +5,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchwot._batch import choose, dot, map_tensors, per_problem, widened
+from torchwot._api.report import name_problems, warn
+from torchwot._api.run import Run
+from torchwot._certify.certificate import Certificate
+from torchwot._certify.stopping import Goal
 from torchwot._gradients.conjugate import conjugate_gradients
-from torchwot._memory import memory_limit, newton_bytes, require_memory
-from torchwot._plans import DensePlan
-from torchwot._problem import Problem
-from torchwot._products import sum_over_pairs
-from torchwot._report import name_problems, warn
-from torchwot._run import Run
-from torchwot._status import GradientWarning, Status
-from torchwot.solvers import InteriorPoint, _loop, _timing
-from torchwot.solvers._auto import can_use_newton
-from torchwot.solvers._certificate import Certificate
-from torchwot.solvers._newton import (
+from torchwot._pairs.plans import DensePlan
+from torchwot._pairs.products import sum_over_pairs
+from torchwot._problem.kkt import (
     NewtonStep,
     curvature_root,
     factored,
     stiffness_floor,
 )
-from torchwot.solvers._verdict import Goal
+from torchwot._problem.problem import Problem
+from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, widened
+from torchwot._runtime.memory import memory_limit, newton_bytes, require_memory
+from torchwot._runtime.status import GradientWarning, Status
+from torchwot.solvers import InteriorPoint, _loop, _timing
+from torchwot.solvers._choice import can_use_newton
 
 _FINEST_TOL = 1e-10
 _CHEAP_STEP = 5000  # microseconds by `_timing`; a step this cheap is always worth taking

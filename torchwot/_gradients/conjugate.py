@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, per_problem
-from torchwot._plans import DensePlan
-from torchwot._problem import Problem
-from torchwot._products import sum_over_pairs
-from torchwot.solvers._newton import NewtonStep, factored
+from torchwot._pairs.plans import DensePlan
+from torchwot._pairs.products import sum_over_pairs
+from torchwot._problem.kkt import NewtonStep, factored
+from torchwot._problem.problem import Problem
+from torchwot._runtime.batch import dot, per_problem
 
 _MOST_STEPS = 3000
 _STEPS_BETWEEN_CHECKS = 5

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchwot._api.run import Run
 from torchwot._gradients.guards import first_order_only
 from torchwot._gradients.inputs import Inputs, needed_gradients, tracked_inputs
-from torchwot._modes import full_precision
-from torchwot._padding import price_padding
-from torchwot._run import Run
+from torchwot._gradients.padding import price_padding
+from torchwot._runtime.modes import full_precision
 
 
 def with_envelope_gradient(run: Run, value: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot, per_problem
+from torchwot._api.report import warn
+from torchwot._api.run import Run
+from torchwot._certify.certificate import Certificate
 from torchwot._gradients.adjoint import refined, solve_adjoint
 from torchwot._gradients.guards import first_order_only
 from torchwot._gradients.inputs import Inputs, needed_gradients, tracked_inputs
-from torchwot._modes import full_precision
-from torchwot._products import left_product, right_product
-from torchwot._report import warn
-from torchwot._run import Run
-from torchwot._setup import flatten
-from torchwot._status import GradientWarning, Status
-from torchwot.solvers._certificate import Certificate
+from torchwot._pairs.products import left_product, right_product
+from torchwot._problem.setup import flatten
+from torchwot._runtime.batch import dot, per_problem
+from torchwot._runtime.modes import full_precision
+from torchwot._runtime.status import GradientWarning, Status
 
 
 class Outputs(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._batch import per_problem
-from torchwot._run import Run
-from torchwot._setup import flatten
-from torchwot._status import Status
+from torchwot._api.run import Run
+from torchwot._problem.setup import flatten
+from torchwot._runtime.batch import per_problem
+from torchwot._runtime.status import Status
 
 
 class Inputs(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot
-from torchwot._checks import as_flag
-from torchwot._clouds import Clouds
+from torchwot._problem.clouds import Clouds
+from torchwot._problem.functions import Outer, UserOuter, require_callable
+from torchwot._runtime.batch import dot
+from torchwot._runtime.checks import as_flag
 from torchwot.costs._base import Cost, Terms, describe, require_same_space
-from torchwot.costs._outer import Outer, UserOuter, require_callable
 
 
 class Quadratic(Cost):

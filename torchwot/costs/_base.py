@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchwot._checks import as_tensor, common_batch_shape
-from torchwot._clouds import Clouds
-from torchwot.costs._outer import Outer
+from torchwot._problem.clouds import Clouds
+from torchwot._problem.functions import Outer
+from torchwot._runtime.checks import as_tensor, common_batch_shape
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot
-from torchwot._checks import Array, require
-from torchwot._clouds import Clouds
+from torchwot._problem.clouds import Clouds
+from torchwot._problem.functions import Outer
+from torchwot._runtime.batch import dot
+from torchwot._runtime.checks import Array, require
 from torchwot.costs._base import Cost, Terms
-from torchwot.costs._outer import Outer
 
 _LEAST_SKILL = 1e-100  # keeps logarithms and slopes finite at zero
 _SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchwot._checks import as_flag
-from torchwot._clouds import Clouds
+from torchwot._problem.clouds import Clouds
+from torchwot._problem.functions import UserOuter, require_callable
+from torchwot._runtime.checks import as_flag
 from torchwot.costs._base import Cost, Terms, describe
-from torchwot.costs._outer import UserOuter, require_callable
 
 
 class General(Cost):

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchwot._checks import Array, as_flag, as_tensor
-from torchwot._clouds import Clouds, with_twins
+from torchwot._problem.clouds import Clouds, with_twins
+from torchwot._problem.functions import require_output
+from torchwot._runtime.checks import Array, as_flag, as_tensor
 from torchwot.costs._base import Cost, Terms, describe, require_same_space
-from torchwot.costs._outer import require_output
 
 
 class Linear(Cost):

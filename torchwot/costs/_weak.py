@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._batch import dot
-from torchwot._checks import Array, require
-from torchwot._clouds import Clouds
+from torchwot._problem.clouds import Clouds
+from torchwot._problem.functions import Outer, require_output
+from torchwot._runtime.batch import dot
+from torchwot._runtime.checks import Array, require
 from torchwot.costs._base import Cost, Terms, describe, require_same_space
-from torchwot.costs._outer import Outer, require_output
 
 
 class _VarianceReward(Cost):

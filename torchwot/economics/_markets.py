@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._checks import Array, as_count, as_number, as_tensor
+from torchwot._runtime.checks import Array, as_count, as_number, as_tensor
 
 
 class Market(NamedTuple):

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchwot._checks import Array, as_points, as_tensor
-from torchwot._extras import import_extra
-from torchwot._solution import Solution
+from torchwot._api.solution import Solution
+from torchwot._runtime.checks import Array, as_points, as_tensor
+from torchwot._runtime.extras import import_extra
 from torchwot.economics._markets import skill_profile
 from torchwot.nn import WageLayer
 

@@ -4,11 +4,11 @@ import inspect
 
 from torch import Tensor, nn
 
-from torchwot._checks import Array
-from torchwot._modes import uncompiled
-from torchwot._options import MethodChoice, Options, read_options
-from torchwot._solution import Solution
-from torchwot._solve import full_solution, value_only
+from torchwot._api.options import MethodChoice, Options, read_options
+from torchwot._api.solution import Solution
+from torchwot._api.solve import full_solution, value_only
+from torchwot._runtime.checks import Array
+from torchwot._runtime.modes import uncompiled
 from torchwot.costs import Cost
 
 _OPTION_NAMES = ("unnormalized", "reg", "method", "tol", "atol", "max_iter", "progress")

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchwot._checks import (
+from torchwot._gradients.guards import first_order_only, without_derivative
+from torchwot._runtime.checks import (
     Array,
     as_flag,
     as_points,
@@ -17,10 +18,9 @@ from torchwot._checks import (
     require,
     result_dtype,
 )
-from torchwot._gradients.guards import first_order_only, without_derivative
-from torchwot._modes import uncompiled
+from torchwot._runtime.modes import uncompiled
 
-_BACKENDS = {"cvxpylayers": "torchwot._wages.linear", "hull": "torchwot._wages.hull"}
+_BACKENDS = {"cvxpylayers": "torchwot.nn._wages.linear", "hull": "torchwot.nn._wages.hull"}
 
 
 class _Bills(NamedTuple):
@@ -88,7 +88,7 @@ class WageLayer(nn.Module):
 
     def _solve(self, flat: list[Tensor], eps: float) -> _Bills:
         # Imported here, so that importing torchwot loads neither SciPy's solvers nor CVXPY.
-        from torchwot._wages.program import cheapest_hires
+        from torchwot.nn._wages.program import cheapest_hires
 
         backend = importlib.import_module(_BACKENDS[self.backend]).hire
         problems = zip(*(tensor.detach().cpu().numpy() for tensor in flat), strict=True)

@@ -1,7 +1,7 @@
 """Options of the solvers. Pass one of these as ``method``."""
 
-from torchwot.solvers._dual import DualDescent
-from torchwot.solvers._interior import InteriorPoint
-from torchwot.solvers._mirror import MirrorAscent
+from torchwot.solvers._first_order.dual import DualDescent
+from torchwot.solvers._first_order.mirror import MirrorAscent
+from torchwot.solvers._second_order.interior import InteriorPoint
 
 __all__ = ["DualDescent", "InteriorPoint", "MirrorAscent"]

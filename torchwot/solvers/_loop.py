@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from torchwot._batch import put, take
-from torchwot._problem import Problem
-from torchwot.solvers import _convexity
-from torchwot.solvers._certificate import Certificate, certify, certify_start
-from torchwot.solvers._convexity import Witnesses
-from torchwot.solvers._method import Method, Prices, WarmStart
-from torchwot.solvers._verdict import RUNNING, Goal, Outcome, judge
+from torchwot._certify import convexity
+from torchwot._certify.certificate import Certificate, certify, certify_start
+from torchwot._certify.convexity import Witnesses
+from torchwot._certify.stopping import RUNNING, Goal, Outcome, judge
+from torchwot._problem.problem import Problem
+from torchwot._runtime.batch import put, take
+from torchwot.solvers._solver import Method, Prices, WarmStart
 
 Report = Callable[[int, int, float], None]
 
@@ -33,7 +33,7 @@ def run(
 ) -> Outcome:
     """Solve the batch. ``report`` gets the steps done, the problems left and their worst gap."""
     # Inference mode speeds up small operations, but a cost that needs autograd pays for it.
-    with nullcontext() if _convexity.needs_watching(problem) else torch.inference_mode():
+    with nullcontext() if convexity.needs_watching(problem) else torch.inference_mode():
         return _iterate(method, method._prepared(problem), goal, warm, report)
 
 
@@ -41,7 +41,7 @@ def _iterate(
     method: Method[Any], problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
 ) -> Outcome:
     max_iter = goal.max_iter or method._iteration_limit()
-    witnesses = _convexity.gather_witnesses(problem) if _convexity.needs_watching(problem) else None
+    witnesses = convexity.gather_witnesses(problem) if convexity.needs_watching(problem) else None
     state = method._start(problem, warm)
     members = torch.arange(problem.shape[0], device=problem.a.device)
     best = None if warm is None else certify_start(problem, warm)
@@ -113,14 +113,14 @@ def _read_progress(
         at_plan = Witnesses(primal.moments[:, None], problem.curve.value(primal.moments)[:, None])
         for tangent in (certificate.dual.tangent, prices[-1].tangent):
             for points in (witnesses, at_plan):
-                not_convex = not_convex | _convexity.passes_above(problem, tangent, points)
+                not_convex = not_convex | convexity.passes_above(problem, tangent, points)
     relative_gap = (certificate.gap / primal.value.abs()).nan_to_num(torch.inf, torch.inf)
     worst_gap = torch.where(running | ~running.any(), relative_gap, 0.0).amax()
     counts = torch.stack([running, is_nan, not_convex]).sum(1)
     soonest = outcome.next_check.where(running, outcome.next_check.amax()).amin()
     left, nans, faults, next_check, worst = torch.hstack([counts, soonest, worst_gap]).tolist()
     if faults:
-        raise _convexity.wrong_curvature(problem)
+        raise convexity.wrong_curvature(problem)
     if nans:
         raise ValueError(
             "the cost returned NaN, or a gradient that is NaN or infinite, during the solve; "

@@ -7,9 +7,9 @@ import math
 
 import torch
 
-from torchwot._batch import dot
-from torchwot._problem import Problem
-from torchwot._products import sum_over_pairs
+from torchwot._pairs.products import sum_over_pairs
+from torchwot._problem.problem import Problem
+from torchwot._runtime.batch import dot
 
 
 def recentrings(problem: Problem) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Generator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from torchwot._extras import import_extra
+from torchwot._runtime.extras import import_extra
 from torchwot.sweeps._batches import halves, make_batches
 from torchwot.sweeps._point import Point
 from torchwot.sweeps._solving import Arrays, Failure, describe_error, solve_batch

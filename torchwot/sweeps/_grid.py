@@ -10,10 +10,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torchwot._tables.options import options_for
-from torchwot._tables.pair import read_pair
-from torchwot._tables.table import Table, read_table
-from torchwot._tables.text import read_text
+from torchwot._io.tables.options import options_for
+from torchwot._io.tables.pair import read_pair
+from torchwot._io.tables.table import Table, read_table
+from torchwot._io.tables.text import read_text
 from torchwot.sweeps._point import Point, digest_arrays, point_key
 from torchwot.sweeps._settings import AXES, CES, MARKET, MOST_POINTS, TABLES, read_settings
 

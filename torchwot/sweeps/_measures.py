@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchwot._solution import Solution
+from torchwot._api.solution import Solution
 
 MEASURES = ("wage_mean", "wage_sd", "profit_mean", "profit_sd", "size_sd", "sorting")
 

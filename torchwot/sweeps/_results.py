@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchwot._status import Status
+from torchwot._runtime.status import Status
 from torchwot.sweeps._store import ROW_FIELDS, Stored, read_manifest, read_point, read_stored
 
 

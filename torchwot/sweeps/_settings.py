@@ -7,8 +7,8 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from torchwot._choices import COSTS, METHODS, suggest
-from torchwot._tables.options import OPTION_NAMES
+from torchwot._io.choices import COSTS, METHODS, suggest
+from torchwot._io.tables.options import OPTION_NAMES
 
 MOST_POINTS = 10**6
 

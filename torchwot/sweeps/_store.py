@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from filelock import FileLock, Timeout
 
-from torchwot._files import UNFINISHED, replacing, write_json
+from torchwot._io.files import UNFINISHED, replacing, write_json
 from torchwot.sweeps._measures import MEASURES
 from torchwot.sweeps._point import digest
 from torchwot.sweeps._solving import SCALARS, Arrays

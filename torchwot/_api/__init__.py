@@ -1,0 +1,1 @@
+"""The front door. The caller's shapes, signs and padding end here."""

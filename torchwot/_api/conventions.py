@@ -1,0 +1,56 @@
+"""Choices among equally good solutions. They are plain torch, so gradients follow them."""
+
+import torch
+
+from torchwot._api.run import Run
+from torchwot._gradients.implicit import Outputs
+from torchwot._pairs.products import left_product
+from torchwot._problem.setup import flatten
+from torchwot._runtime.batch import dot
+
+
+def with_conventions(run: Run, outputs: Outputs) -> Outputs:
+    problem = run.problem
+    if problem.target is not None:
+        return _with_level_wages(run, outputs)
+    is_conical = problem.unnormalized and run.terms.features is run.clouds.y
+    if is_conical and not problem.reg and problem.moment_count == 1:
+        return _with_one_mix(run, outputs)
+    return outputs
+
+
+def _with_one_mix(run: Run, outputs: Outputs) -> Outputs:
+    """With one skill, WOTUK fixes how much of it a firm hires but not from whom.
+
+    Let every firm hire the same mix.
+    """
+    clouds = run.clouds
+    a, b, y = (flatten(tensor, clouds) for tensor in (clouds.a, clouds.b, clouds.y[..., 0]))
+    supply = dot(b, y).unsqueeze(1)
+    applies = (y >= 0).all(1, keepdim=True) & (supply > 0)
+    sizes = outputs.barycenters[..., 0] / torch.where(applies, supply, 1.0)
+    plan = (a * sizes).unsqueeze(2) * b.unsqueeze(1)
+    return outputs._replace(
+        plan=torch.where(applies.unsqueeze(2), plan, outputs.plan),
+        sizes=torch.where(applies, sizes, outputs.sizes),
+    )
+
+
+def _with_level_wages(run: Run, outputs: Outputs) -> Outputs:
+    """In a martingale, any linear function can move from one potential to the other.
+
+    Leave none in the targets' potential.
+    """
+    clouds = run.clouds.as_given()
+    x, y, b = (flatten(tensor, clouds) for tensor in (clouds.x, clouds.y, clouds.b))
+    if not run.problem.unnormalized:
+        mean = left_product(b, y).unsqueeze(1)
+        x, y = x - mean, y - mean
+    weighted = y.mT * b.unsqueeze(1)
+    tilt = torch.linalg.pinv(weighted @ y, hermitian=True) @ (
+        weighted @ outputs.potential_b.unsqueeze(2)
+    )
+    return outputs._replace(
+        potential_a=outputs.potential_a + (x @ tilt).squeeze(2),
+        potential_b=outputs.potential_b - (y @ tilt).squeeze(2),
+    )

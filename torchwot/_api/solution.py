@@ -1,0 +1,118 @@
+"""The result of a solve."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchwot._certify.certificate import Dual
+from torchwot._gradients.guards import without_derivative
+from torchwot._pairs.plans import Plan
+from torchwot._runtime.batch import map_tensors
+from torchwot._runtime.checks import Array, as_tensor
+from torchwot._runtime.memory import require_memory
+from torchwot._runtime.modes import full_precision
+from torchwot._runtime.status import Status
+from torchwot.solvers._solver import Footing
+
+STREAMED_GRADIENT = (
+    "a streamed solve has gradients of its value alone; for the other outputs, "
+    "pass method=MirrorAscent(streaming=False), or detach them"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The solver's own view of a solution, flat and detached, for warm starts and plan rows."""
+
+    a: Tensor
+    b: Tensor
+    density: Plan
+    moments: Tensor  # measured from the origin
+    origin: Tensor
+    dual: Dual
+    footing: Footing
+    history: tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A plan, its dual potentials, and the proof of how good they are.
+
+    Every field has the batch shape in front. The true optimum lies between ``value`` and
+    ``bound``. An infeasible problem has an infinite value, bound and gap, and NaN elsewhere.
+
+    Attributes:
+        value: the objective at ``plan``, in the cost's own sign: output, for a production.
+        unregularized_value: the same without the KL term.
+        bound: a proven bound from the dual side.
+        gap: ``abs(value - bound)``. It carries no gradient.
+        converged: whether the gap met the tolerance.
+        status: a `Status` for each problem, as integers.
+        n_iter: the solver's steps.
+        barycenters: ``(n, q)``, ``K y``: each firm's aggregate skill; 0 for a padded point.
+        marginal_a: ``(n,)``, the row sums of the plan.
+        sizes: ``(n,)``, the row sums over ``a``; 0 for a padded point.
+        potential_a: ``(n,)``, profits.
+        potential_b: ``(m,)``, wages. ``a·potential_a + b·potential_b = bound``, and in WOT
+            ``b·potential_b = 0``.
+    """
+
+    value: Tensor
+    unregularized_value: Tensor
+    bound: Tensor
+    gap: Tensor
+    converged: Tensor
+    status: Tensor
+    n_iter: Tensor
+    barycenters: Tensor
+    marginal_a: Tensor
+    sizes: Tensor
+    potential_a: Tensor
+    potential_b: Tensor
+    _plan: Tensor | None  # None if it was streamed
+    _trace: Trace
+
+    @property
+    def plan(self) -> Tensor:
+        """``(n, m)``, feasible to rounding error. After a streamed solve it is built on request."""
+        return self.plan_rows(slice(None)) if self._plan is None else self._plan
+
+    def plan_rows(self, rows: int | slice | Array) -> Tensor:
+        """``plan[..., rows, :]``, computing no other row after a streamed solve."""
+        trace = self._trace
+        chosen = (
+            rows if isinstance(rows, int | slice) else as_tensor("rows", rows).to(trace.a.device)
+        )
+        index = torch.arange(trace.a.shape[1], device=trace.a.device)[chosen]
+        if self._plan is not None:
+            return self._plan[..., index, :]
+        flat, dtype = index.flatten(), self.value.dtype
+        require_memory(
+            trace.b.numel() * len(flat) * trace.density.dtype.itemsize,
+            trace.a.device,
+            f"a dense plan of {len(flat)} rows",
+            "Ask for fewer rows at a time, with plan_rows",
+        )
+        with full_precision(trace.a.device):
+            block = trace.density.block(flat).mul_(trace.a[:, flat, None].to(dtype))
+        block = block.mul_(trace.b[:, None].to(dtype)).to(dtype)
+        block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
+        return without_derivative(block, self.value, STREAMED_GRADIENT)
+
+    def detach(self) -> "Solution":
+        """The same solution, cut from the autograd graph."""
+        return map_tensors(Tensor.detach, self)
+
+    def __repr__(self) -> str:
+        shape = f"n={self._trace.a.shape[1]}, m={self._trace.b.shape[1]}"
+        if self.value.ndim == 0:
+            return (
+                f"Solution(value={self.value.item():.8g}, gap={self.gap.item():.2g}, "
+                f"status={Status(int(self.status)).name}, n_iter={int(self.n_iter)}, {shape})"
+            )
+        return (
+            f"Solution(batch={tuple(self.value.shape)}, "
+            f"converged={int(self.converged.sum())}/{self.converged.numel()}, "
+            f"largest gap={self.gap.max().item():.2g}, {shape})"
+        )

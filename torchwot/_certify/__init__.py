@@ -1,0 +1,1 @@
+"""The proof of accuracy. It trusts no solver."""

@@ -1,0 +1,74 @@
+"""Which row holds the names of the columns."""
+
+from collections import Counter
+from pathlib import Path
+
+from torchwot._io.tables.notation import is_number
+from torchwot._io.tables.options import TableOptions
+from torchwot._io.tables.rows import Row
+
+_SEARCHED_ROWS = 200
+
+
+def split_at_header(
+    path: Path, rows: list[Row], options: TableOptions
+) -> tuple[list[Row], Row, list[Row]]:
+    """The rows above the header, the header, and the rows of data."""
+    if options.header_row == 0:
+        width = max(map(_extent, rows))
+        return [], Row(0, [f"column_{k + 1}" for k in range(width)]), rows
+    numbers = [row.number for row in rows]
+    if options.header_row is None:
+        place = _find_header(path, rows[:_SEARCHED_ROWS], options)
+    elif options.header_row in numbers:
+        place = numbers.index(options.header_row)
+    else:
+        raise ValueError(
+            f"{path}, row {options.header_row}: there are no column names here; "
+            f"check {options.spell('header_row')}"
+        )
+    return rows[:place], rows[place], rows[place + 1 :]
+
+
+def _find_header(path: Path, rows: list[Row], options: TableOptions) -> int:
+    """The first row of words that is as wide as the data. A title is narrower, or stands apart."""
+    counts = Counter(_filled(row) for row in rows if _number_places(row))
+    width = max(counts, key=lambda count: (counts[count], count), default=_filled(rows[-1]))
+    best, best_rank = None, (0, False)
+    for place, row in enumerate(rows):
+        following = rows[place + 1] if place + 1 < len(rows) else None
+        if not _number_places(row):
+            touches_next = following is not None and following.number == row.number + 1
+            rank = (min(_filled(row), width), touches_next)
+            if rank > best_rank:
+                best, best_rank = place, rank
+        elif _filled(row) >= width and (following is None or _number_places(following)):
+            break  # the data have begun
+    if best is None:
+        raise _no_header(path, rows[0], options)
+    below = next(filter(None, map(_number_places, rows[best + 1 :])), None)
+    for row in rows[:best]:
+        if below and _filled(row) >= width and _number_places(row) >= below:
+            raise _no_header(path, row, options)
+    return best
+
+
+def _no_header(path: Path, row: Row, options: TableOptions) -> ValueError:
+    column = min(_number_places(row))
+    return ValueError(
+        f"{path}, row {row.number}, column {column + 1}: expected a column name, got the number "
+        f"{row.cells[column]!r}; give the row of the names with {options.spell('header_row')}, "
+        "or 0 if there are none"
+    )
+
+
+def _number_places(row: Row) -> set[int]:
+    return {place for place, cell in enumerate(row.cells) if is_number(cell)}
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def _extent(row: Row) -> int:
+    return max(place + 1 for place, cell in enumerate(row.cells) if cell)

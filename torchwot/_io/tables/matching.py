@@ -1,0 +1,136 @@
+"""Which columns of two tables are coordinates, and which goes with which."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchwot._io.tables.numbers import is_identifier, is_numeric
+from torchwot._io.tables.table import Table, name_key
+
+WEIGHT_NAMES = ("weight", "weights", "count", "headcount", "mass", "frequency")
+
+_PRODUCTIVITY_NAMES = ("productivity", "tfp")
+_AFFIX = re.compile(r"^(alpha|α|intensity|skill)+|(alpha|α|intensity|skill)+$")
+
+
+class Match(NamedTuple):
+    x: list[str]
+    y: list[str]  # in the order of x
+    productivity: str | None = None
+
+
+def match_columns(x: Table, y: Table, cost: str) -> Match:
+    x_names, y_names = _candidates(x), _candidates(y)
+    if cost != "ces":
+        return _pair(x, x_names, y, y_names, name_key)
+    key = _skill_key
+    if any(len(set(map(key, names))) < len(names) for names in (x_names, y_names)):
+        key = name_key
+    productivity = _find_productivity(x, x_names, y_names, key)
+    match = _pair(x, [name for name in x_names if name != productivity], y, y_names, key)
+    if productivity is None:
+        if len(match.x) < len(x_names) or list(map(key, match.x)) != list(map(key, match.y)):
+            raise ValueError(
+                f"{x.path}: CES needs a productivity and one α for each of {y_names}, and the "
+                f"columns are {x_names}; name one 'productivity', or list it first in "
+                f"{x.options.spell('columns')}"
+            )
+        x.notes.append("no column is named 'productivity', so every firm's is 1")
+    return match._replace(productivity=productivity)
+
+
+def weight_column(table: Table) -> str | None:
+    weight = table.options.weight
+    return None if weight is None else table.find(weight, "weight")
+
+
+def _set_aside(table: Table) -> set[str | None]:
+    labels = {table.find(name, "labels") for name in table.options.labels or ()}
+    return {weight_column(table), *labels}
+
+
+def _candidates(table: Table) -> list[str]:
+    aside, spell = _set_aside(table), table.options.spell
+    if table.options.columns is None:
+        names = [name for name in table.names if name not in aside and is_numeric(table, name)]
+        if not names:
+            raise ValueError(
+                f"{table.path} has no column of numbers to use among {table.names}; "
+                f"name them with {spell('columns')}, or set {spell('delimiter')}"
+            )
+        return names
+    names = [table.find(name, "columns") for name in table.options.columns]
+    for name in names:
+        if name in aside or names.count(name) > 1:
+            raise ValueError(
+                f"{table.path}: the column {name!r} is named twice in {spell('columns')}, "
+                f"{spell('labels')} and {spell('weight')}"
+            )
+    return names
+
+
+def _skill_key(name: str) -> str:
+    """Makes ``alpha_math`` go with ``math``, and ``α1`` with ``skill 1``."""
+    return _AFFIX.sub("", name_key(name))
+
+
+def _find_productivity(
+    x: Table, names: list[str], skills: list[str], key: Callable[[str], str]
+) -> str | None:
+    aside = _set_aside(x)
+    named = [name for name in map(x.lookup, _PRODUCTIVITY_NAMES) if name and name not in aside]
+    has_one_more = len(names) == len(skills) + 1
+    if named and (named[0] in names or not has_one_more):
+        return named[0]
+    if not has_one_more:
+        return None
+    skill_keys = set(map(key, skills))
+    spare = next((name for name in names if key(name) not in skill_keys), None)
+    if spare is None or x.options.columns:
+        return spare
+    return None if name_key(spare) in WEIGHT_NAMES else spare
+
+
+def _pair(
+    x: Table, x_names: list[str], y: Table, y_names: list[str], key: Callable[[str], str]
+) -> Match:
+    if x.options.columns and y.options.columns:
+        if len(x_names) == len(y_names):
+            return Match(x_names, y_names)
+        raise _mismatch(x, x_names, y, y_names)
+    x_keys, y_keys = (
+        _with_namesakes(x, x_names, y_names, key),
+        _with_namesakes(y, y_names, x_names, key),
+    )
+    shared = [name for name in y_keys if name in x_keys]
+    x_spare, y_spare = len(x_keys) > len(shared), len(y_keys) > len(shared)
+    drops_chosen = (x_spare and x.options.columns) or (y_spare and y.options.columns)
+    if shared and not (x_spare and y_spare) and not drops_chosen:
+        for table, keys, other in ((x, x_keys, y), (y, y_keys, x)):
+            if spare := [name for k, name in keys.items() if k not in shared]:
+                table.notes.append(f"not used, as {other.path.name} has no match: {spare}")
+        return Match([x_keys[name] for name in shared], [y_keys[name] for name in shared])
+    if not shared and len(x_names) == len(y_names):
+        x.notes.append(f"matched with {y.path.name} by position, as the column names differ")
+        return Match(x_names, y_names)
+    raise _mismatch(x, x_names, y, y_names)
+
+
+def _with_namesakes(
+    table: Table, names: list[str], others: list[str], key: Callable[[str], str]
+) -> dict[str, str]:
+    """Candidates by key. A column that holds numbers in the other table must hold them here too."""
+    keys = {key(name): name for name in names}
+    if table.options.columns is None:
+        aside = _set_aside(table)
+        for name in map(table.lookup, others):
+            if name is not None and name not in aside and not is_identifier(table, name):
+                keys.setdefault(key(name), name)
+    return keys
+
+
+def _mismatch(x: Table, x_names: list[str], y: Table, y_names: list[str]) -> ValueError:
+    return ValueError(
+        f"cannot match the columns {x_names} of {x.path} with {y_names} of {y.path}; list them "
+        f"in matching order with {x.options.spell('columns')} and {y.options.spell('columns')}"
+    )

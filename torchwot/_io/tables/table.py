@@ -1,0 +1,120 @@
+"""A file as named columns of text."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from torchwot._io.choices import suggest
+from torchwot._io.tables.header import split_at_header
+from torchwot._io.tables.options import TableOptions
+from torchwot._io.tables.rows import Row, read_rows
+from torchwot._io.tables.text import read_text
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    path: Path
+    options: TableOptions
+    cells: pd.DataFrame  # text, indexed by the rows' numbers in the file
+    delimiter: str
+    notes: list[str]  # what was assumed or left out, for the user to see
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.cells.columns)
+
+    def lookup(self, name: str) -> str | None:
+        return next((own for own in self.names if name_key(own) == name_key(name)), None)
+
+    def find(self, name: str, option: str) -> str:
+        """The column that the user meant by ``name`` in an option."""
+        found = self.lookup(name)
+        if found is None:
+            own_options = " and ".join(self.options.spell(option, side) for side in "xy")
+            raise ValueError(
+                f"{self.path} has no column {name!r}; {suggest(name, self.names)} "
+                f"({own_options} apply to one file each)"
+            )
+        return found
+
+    def error(self, row: int, column: str, problem: str) -> ValueError:
+        return ValueError(f"{self.path}, row {row}, column {column!r}: {problem}")
+
+
+def name_key(name: str) -> str:
+    """What is left of a name when case, spaces and underscores do not count."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def read_table(path: Path, options: TableOptions) -> Table:
+    text, notes = read_text(path, options.encoding, options.spell("encoding"))
+    rows, delimiter = read_rows(path, text, options)
+    if not rows:
+        raise ValueError(f"{path} is empty")
+    above, header, body = split_at_header(path, rows, options)
+    if not body:
+        raise ValueError(f"{path} has no rows of data below its header, row {header.number}")
+    for row in above:
+        title = " ".join(filter(None, row.cells))
+        notes.append(f"row {row.number} is above the header and was skipped: {title[:60]!r}")
+    if options.last_row is not None:
+        notes.append(f"nothing below row {options.last_row} was read")
+    _check_lengths(path, header, body, options)
+    places = _named_places(path, header, body, options)
+    if len(places) == 1:  # here an empty row may be a missing value
+        empty = set(range(header.number + 1, body[-1].number)) - {row.number for row in body}
+        if empty:
+            notes.append(f"empty rows were skipped: {len(empty)}, from row {min(empty)} on")
+    cells = pd.DataFrame(
+        [[row.cells[place] for place in places] for row in body],
+        index=[row.number for row in body],
+        columns=[header.cells[place] for place in places],
+        dtype=object,
+    )
+    return Table(path, options, cells, delimiter, notes)
+
+
+def _check_lengths(path: Path, header: Row, body: list[Row], options: TableOptions) -> None:
+    width = max(place + 1 for place, name in enumerate(header.cells) if name)
+    # Spare separators are harmless if the header or every row has them.
+    longest = max(len(header.cells), min(len(row.cells) for row in body))
+    for row in body:
+        count = len(row.cells)
+        if count < width:
+            fix = (
+                f"add the missing cells, or end the table above it with {options.spell('last_row')}"
+            )
+            column = repr(header.cells[count])
+        elif count > longest or any(row.cells[len(header.cells) :]):
+            fix = (
+                "quote any cell that holds the delimiter, "
+                f"or set {options.spell('delimiter')} or {options.spell('header_row')}"
+            )
+            column = str(len(header.cells) + 1)
+        else:
+            continue
+        raise ValueError(
+            f"{path}, row {row.number}, column {column}: this row has {count} "
+            f"cell{'s' * (count > 1)} and the header has {width}; {fix}"
+        )
+
+
+def _named_places(path: Path, header: Row, body: list[Row], options: TableOptions) -> list[int]:
+    """The columns that hold anything. The first may lack a name, as pandas' index does."""
+    places: dict[str, int] = {}
+    fix = f"or give the row of the names with {options.spell('header_row')}"
+    for place, name in enumerate(header.cells):
+        where = f"{path}, row {header.number}, column {place + 1}"
+        if not name and not any(place < len(row.cells) and row.cells[place] for row in body):
+            continue
+        if not name and place > 0:
+            raise ValueError(f"{where}: this column has values but no name; name it, {fix}")
+        first = places.setdefault(name_key(name), place)
+        if first != place:
+            raise ValueError(
+                f"{where}: {name!r} is also the name of column {first + 1}; rename one, {fix}"
+            )
+    return list(places.values())

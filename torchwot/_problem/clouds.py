@@ -1,0 +1,131 @@
+"""The two weighted point clouds of a problem, checked and broadcast to one batch shape."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchwot._runtime.checks import (
+    Array,
+    as_points,
+    as_tensor,
+    common_batch_shape,
+    common_device,
+    require,
+    result_dtype,
+)
+
+_NEGLIGIBLE_WEIGHT = 1e-150  # counts as 0, since dividing by it would overflow
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds:
+    """Float64 points and normalised weights, still attached to the caller's graph.
+
+    A point of weight zero is replaced by its *twin*, the heaviest point of its cloud. Solvers
+    then need no masks: a twin behaves as its original does, and counts for nothing.
+    """
+
+    x: Tensor
+    y: Tensor
+    a: Tensor
+    b: Tensor
+    dtype: torch.dtype  # of the results
+    row_twin: Tensor | None  # (..., n): each point's stand-in; None without padding
+    column_twin: Tensor | None
+    given_x: Tensor  # with the padding as it came
+    given_y: Tensor
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.a.shape[:-1])
+
+    @property
+    def padded(self) -> bool:
+        return self.row_twin is not None or self.column_twin is not None
+
+    def as_given(self) -> "Clouds":
+        """With the padding's own coordinates in place of the twins', where they are finite."""
+        x = torch.where(self.given_x.isfinite(), self.given_x, self.x)
+        y = torch.where(self.given_y.isfinite(), self.given_y, self.y)
+        return replace(self, x=x, y=y, row_twin=None, column_twin=None)
+
+
+def read_clouds(
+    x: Array, y: Array, a: Array | None, b: Array | None, cost_batch_shape: tuple[int, ...]
+) -> Clouds:
+    device = common_device(x=x, y=y, a=a, b=b)
+    sources, targets = as_points("x", x).to(device), as_points("y", y).to(device)
+    dtype = result_dtype((x, sources), (y, targets))
+    source_weights = _read_weights("a", a, "x", sources)
+    target_weights = _read_weights("b", b, "y", targets)
+    batch_shape = common_batch_shape(
+        {
+            "x": sources.shape[:-2],
+            "y": targets.shape[:-2],
+            "a": source_weights.shape[:-1],
+            "b": target_weights.shape[:-1],
+            "the cost": cost_batch_shape,
+        }
+    )
+    source_weights = source_weights.expand(*batch_shape, -1)
+    target_weights = target_weights.expand(*batch_shape, -1)
+    sources = _finite_points("x", sources, source_weights)
+    targets = _finite_points("y", targets, target_weights)
+    row_twin = None if a is None else _twins(source_weights)
+    column_twin = None if b is None else _twins(target_weights)
+    return Clouds(
+        x=with_twins(sources, row_twin),
+        y=with_twins(targets, column_twin),
+        a=source_weights,
+        b=target_weights,
+        dtype=dtype,
+        row_twin=row_twin,
+        column_twin=column_twin,
+        given_x=sources,
+        given_y=targets,
+    )
+
+
+def with_twins(values: Tensor, twin: Tensor | None) -> Tensor:
+    """Give each padded point its twin's entry. Points run along ``twin``'s last dimension."""
+    if twin is None:
+        return values
+    index = twin.reshape(*twin.shape, *(1,) * (values.ndim - twin.ndim))
+    return values.gather(twin.ndim - 1, index.expand(values.shape))
+
+
+def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) -> Tensor:
+    count = points.shape[-2]
+    if given is None:
+        return points.new_full((count,), 1 / count, dtype=torch.float64)
+    weights = as_tensor(name, given).to(points.device, torch.float64)
+    if weights.shape[-1:] != (count,):
+        raise ValueError(
+            f"{name} must have shape (..., {count}), one weight for each point of {owner}, "
+            f"got {tuple(weights.shape)}"
+        )
+    if weights.numel() == 0:
+        raise ValueError(f"{name} is empty: it has shape {tuple(weights.shape)}")
+    require(weights.isfinite() & (weights >= 0), f"the weights {name}", weights, "finite and >= 0")
+    total = weights.sum(-1)
+    require(total.isfinite() & (total > 0), f"the sum of the weights {name}", total, "positive")
+    weights = weights / total.unsqueeze(-1)
+    return weights - weights.detach() * (weights < _NEGLIGIBLE_WEIGHT)
+
+
+def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
+    # A copy, since a backward pass reads the points again and the caller may reuse their buffer.
+    points = points.to(torch.float64, copy=True).expand(*weights.shape, -1)
+    require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
+    return points
+
+
+def twins_of(weights: Tensor) -> Tensor:
+    """Each point's stand-in: itself, or the heaviest point if it has no weight."""
+    own = torch.arange(weights.shape[-1], device=weights.device)
+    return torch.where(weights > 0, own, weights.argmax(-1, keepdim=True))
+
+
+def _twins(weights: Tensor) -> Tensor | None:
+    return None if (weights > 0).all() else twins_of(weights)

@@ -1,0 +1,130 @@
+"""The outer function h of a cost, with its first two derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchwot._runtime.modes import local_autograd
+
+
+class Outer(ABC):
+    """``h_i(z_i)`` for float64 moments z of shape ``(..., n, d)``.
+
+    In grad mode, values and slopes are differentiable in everything but z.
+    """
+
+    is_quadratic = False
+    is_user_code = False
+    has_intercept = False
+    resolution = torch.finfo(torch.float64).eps
+
+    def value(self, z: Tensor) -> Tensor:
+        return self.value_and_slope(z)[0]
+
+    def slope(self, z: Tensor) -> Tensor:
+        return self.value_and_slope(z)[1]
+
+    @abstractmethod
+    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def hessian(self, z: Tensor) -> Tensor:
+        """``(..., n, d, d)``, or with 1 in place of n if all rows share it."""
+
+    def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product of the Hessian with a direction, for moments too many to form it."""
+        hessian = self.hessian(z)
+        if hessian.shape[-3] == 1:
+            return lambda direction: direction @ hessian.squeeze(-3)
+        return lambda direction: (hessian @ direction.unsqueeze(-1)).squeeze(-1)
+
+    def intercept(self, slope: Tensor) -> Tensor:
+        """``min_z h(z) - slope·z``, for an h that `has_intercept` in closed form."""
+        raise NotImplementedError
+
+
+class UserOuter(Outer):
+    """A user's ``fn(*points, z)``, differentiated by autograd."""
+
+    is_user_code = True
+
+    def __init__(self, fn: Callable[..., Tensor], points: tuple[Tensor, ...], dtype: torch.dtype):
+        self._fn = fn
+        self._points = points
+        self._fallback_dtype = dtype
+        self._dtype: torch.dtype | None = None
+
+    def value(self, z: Tensor) -> Tensor:
+        if self._dtype is None:
+            return self._first_value(z)
+        return self._call(z, self._dtype)
+
+    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        keep_graph = torch.is_grad_enabled()
+        with local_autograd():
+            z = z.detach().clone().requires_grad_()
+            value = self.value(z)
+            slope = _gradient(value.sum(), z, create_graph=keep_graph)
+        return (value, slope) if keep_graph else (value.detach(), slope)
+
+    def hessian(self, z: Tensor) -> Tensor:
+        times = self.hessian_operator(z)
+        axes = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
+        return torch.stack([times(axis.expand_as(z)) for axis in axes], dim=-1)
+
+    def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
+        with local_autograd():
+            z = z.detach().clone().requires_grad_()
+            slope = _gradient(self.value(z).sum(), z, create_graph=True)
+
+        def times(direction: Tensor) -> Tensor:
+            with local_autograd():
+                return _gradient((slope * direction).sum(), z, create_graph=False)
+
+        return times
+
+    def _first_value(self, z: Tensor) -> Tensor:
+        # Float64 keeps the cost from limiting accuracy, but a float32 network refuses it.
+        dtype = torch.float64
+        try:
+            value = self._call(z, dtype)
+        except RuntimeError as error:
+            if not any(word in str(error).lower() for word in ("dtype", "double", "float")):
+                raise
+            dtype = self._fallback_dtype
+            value = self._call(z, dtype)
+        self._dtype = dtype
+        return value
+
+    def _call(self, z: Tensor, dtype: torch.dtype) -> Tensor:
+        value = self._fn(*(points.to(dtype) for points in self._points), z.to(dtype))
+        require_output(value, tuple(z.shape[:-1]), "one number for each point of x")
+        self.resolution = max(torch.finfo(dtype).eps, torch.finfo(value.dtype).eps)
+        return value.to(torch.float64)
+
+
+def require_output(value: Any, shape: tuple[int, ...], meaning: str) -> None:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        found = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"the cost function must return a floating-point tensor, got {found}")
+    if value.shape != shape:
+        raise ValueError(
+            f"the cost function must return shape {shape}, {meaning}, got {tuple(value.shape)}"
+        )
+
+
+def require_callable(fn: Any) -> None:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function or a module, got {type(fn).__name__}")
+
+
+def _gradient(output: Tensor, z: Tensor, *, create_graph: bool) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(z)
+    (gradient,) = torch.autograd.grad(
+        output, z, create_graph=create_graph, retain_graph=True, allow_unused=True
+    )
+    return torch.zeros_like(z) if gradient is None else gradient

@@ -1,0 +1,1 @@
+"""What every layer needs: argument checks, batches, memory, precision and warnings."""

@@ -1,0 +1,71 @@
+"""How much memory a dense solve needs, and how much it may have."""
+
+import psutil
+import torch
+
+from torchwot._runtime.checks import as_number
+
+_limit: float | None = None
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A request needs more memory than `set_memory_limit` allows. Nothing was allocated."""
+
+
+def set_memory_limit(limit: float | None) -> float | None:
+    """Set the most memory, in bytes, that one solve may use for arrays of size n × m.
+
+    ``None``, the default, means half of the memory of the inputs' device.
+
+    Returns:
+        The previous setting.
+    """
+    global _limit
+    previous, _limit = _limit, None if limit is None else as_number("limit", limit, positive=True)
+    return previous
+
+
+def memory_limit(device: torch.device) -> float:
+    if _limit is not None:
+        return _limit
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory / 2
+    return psutil.virtual_memory().total / 2
+
+
+def require_memory(needed: float, device: torch.device, request: str, advice: str) -> None:
+    limit = memory_limit(device)
+    if needed > limit:
+        raise MemoryLimitError(
+            f"{request} needs about {_size(needed)} of memory, over the limit of {_size(limit)}. "
+            f"{advice}, or raise the limit with torchwot.set_memory_limit(bytes)."
+        )
+
+
+def first_order_bytes(shape: tuple[int, int, int], dtype: torch.dtype, whole_kernel: bool) -> float:
+    """The peak of a dense first-order solve. A cost of the whole kernel keeps float64 copies."""
+    size, n, m = shape
+    return size * n * m * (10 * dtype.itemsize + (40 * 8 if whole_kernel else 0))
+
+
+def newton_bytes(shape: tuple[int, int, int], moments: int) -> float:
+    """The peak of an interior-point solve, which is float64 throughout."""
+    size, n, m = shape
+    side = min(m, n * (moments + 1))
+    return 8 * size * (n * m * (24 + 3 * moments) + 3 * side**2 + 8 * n * moments**2)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed blocks, which saves a page fault for every 4 kB of each temporary.
+
+    It hands large blocks back to the system until it has seen a larger one freed. This block is
+    never touched, so it costs no memory.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def _size(count: float) -> str:
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= factor:
+            return f"{count / factor:.1f} {unit}"
+    return f"{count / 1e3:.1f} kB"

@@ -1,0 +1,1 @@
+"""Solving on clusters of targets first."""

@@ -1,0 +1,1 @@
+"""Solvers that factor the optimality conditions."""
