@@ -14,6 +14,8 @@ from tests.helpers import (
     squared_distances,
 )
 from torchwot import ConvergenceWarning, WOTLayer, costs, solve
+from torchwot._certify.stopping import Schedule
+from torchwot._pairs.storage import Storage
 from torchwot._problem.clouds import read_clouds
 from torchwot._problem.setup import build_problem
 from torchwot.economics import market
@@ -178,31 +180,29 @@ def test_certificates_are_put_off_while_the_goal_is_far(monkeypatch):
     monkeypatch.setattr(_loop, "certify", lambda *args: calls.append(0) or certify(*args))
     problem = random_problem(0, 40, 50)
     sparing, few = solve(*problem, method="mirror", tol=1e-4), len(calls)
-    monkeypatch.setattr(MirrorAscent, "_follows_power_law", lambda method, problem: False)
+    monkeypatch.setattr(MirrorAscent, "_schedule", lambda method, problem: Schedule())
     regular = solve(*problem, method="mirror", tol=1e-4)
     assert sparing.converged
     assert few <= 0.7 * (len(calls) - few)
     assert sparing.n_iter <= 1.25 * regular.n_iter
 
 
-def test_rounding_in_the_demands_does_not_cut_the_step():
+def test_rounding_in_the_column_ratios_does_not_cut_the_step():
     x, y, a, b = (t.float() for t in random_problem(0, 40, 50))
     clouds = read_clouds(x, y, a, b, ())
-    options = {"maximize": False, "unnormalized": False, "reg": 0.0, "streaming": False}
-    problem = build_problem(
-        clouds, costs.Quadratic()._terms(clouds), work_dtype=torch.float32, **options
-    )
-    old = MirrorAscent()._start(problem, None).iterate
+    storage = Storage(torch.float32, x.device, 1)
+    problem = build_problem(clouds, costs.Quadratic()._terms(clouds), storage)
+    old = MirrorAscent()._init(problem, None).iterate
     move = torch.full_like(old.moments, 1e-3)
-    # A constant added to the column factor changes no plan, but it weighs the demands' error.
+    # A constant added to the column factor changes no plan, but it weighs the column ratios' error.
     new = replace(
         old,
-        exponent=replace(old.exponent, slope=old.exponent.slope - 1.01 * move),
+        exponent=replace(old.exponent, gradient=old.exponent.gradient - 1.01 * move),
         moments=old.moments + move,
         column=old.column + 20,
     )
     exact, rounded = (
         accelerated._stable_length(problem, old, iterate, move, torch.ones(1))
-        for iterate in (new, replace(new, demand=new.demand - 1e-7))
+        for iterate in (new, replace(new, column_ratio=new.column_ratio - 1e-7))
     )
     assert 1 <= rounded <= exact

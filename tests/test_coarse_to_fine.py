@@ -1,4 +1,4 @@
-"""Mirror ascent on groups of targets and on stored tiles, as large problems run it."""
+"""Mirror ascent on clusters of targets and on a sparse support, as large problems run it."""
 
 import pytest
 import torch
@@ -11,22 +11,22 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import costs, solve
-from torchwot._pairs import tiles as _tiles
+from torchwot._pairs import sparse
 from torchwot.solvers import MirrorAscent
-from torchwot.solvers._multiscale import coarse_to_fine as _coarse
-from torchwot.solvers._multiscale.clusters import Groups
+from torchwot.solvers._multiscale import coarse_to_fine
+from torchwot.solvers._multiscale.clusters import Clusters
 
 STREAMING = MirrorAscent(streaming=True)
 
 
 @pytest.fixture(autouse=True)
-def group_counts(monkeypatch):
-    """Treat small problems as large ones, and note how many groups each step ran on."""
-    monkeypatch.setattr(_coarse, "_is_crowded", lambda problem: True)
-    monkeypatch.setattr(_tiles, "_TILE_ROWS", 16)
-    counts, merged = [], Groups.merged
+def cluster_counts(monkeypatch):
+    """Treat small problems as large ones, and note how many clusters each step ran on."""
+    monkeypatch.setattr(coarse_to_fine, "_is_crowded", lambda problem: True)
+    monkeypatch.setattr(sparse, "_BLOCK_ROWS", 16)
+    counts, merged = [], Clusters.merged
     monkeypatch.setattr(
-        Groups, "merged", lambda groups, p: counts.append(groups.count) or merged(groups, p)
+        Clusters, "merged", lambda clusters, p: counts.append(clusters.count) or merged(clusters, p)
     )
     yield counts
     assert counts
@@ -81,23 +81,23 @@ def test_a_dense_solve_keeps_the_gradients_of_its_barycenters(reg):
         assert (ours - expected).norm() <= 0.1 * expected.norm()
 
 
-def test_a_loose_tolerance_needs_few_groups(group_counts):
+def test_a_loose_tolerance_needs_few_clusters(cluster_counts):
     x, y, a, b = (t.float() for t in random_problem(0, 100, 3000))
     solution = solve(x + 1, y, a, b, method=STREAMING, tol=1e-2)
     assert_brackets(solution, solve(x + 1, y, a, b, method="interior"))
     assert solution.plan.dtype == torch.float32
-    assert group_counts[0] <= group_counts[-1] < 600
+    assert cluster_counts[0] <= cluster_counts[-1] < 600
 
 
-def test_tiles_change_no_digit_that_matters(monkeypatch):
+def test_a_sparse_support_changes_no_digit_that_matters(monkeypatch):
     x, y, a, b = random_problem(2, 200, 300)
-    areas, tiled = [], _tiles.TiledKernel.__init__
+    areas, construct = [], sparse.BlockSparse.__init__
     monkeypatch.setattr(
-        _tiles.TiledKernel, "__init__", lambda k, p, t: areas.append(t.area) or tiled(k, p, t)
+        sparse.BlockSparse, "__init__", lambda k, p, t: areas.append(t.area) or construct(k, p, t)
     )
     stored = solve(x, y, a, b, method=STREAMING, tol=1e-2)
     assert 0 < areas[-1] <= 200 * 300 / 2
-    monkeypatch.setattr(_coarse, "_STORED_PAIRS_A_POINT", 0)
+    monkeypatch.setattr(coarse_to_fine, "_STORED_PAIRS_A_POINT", 0)
     recomputed = solve(x, y, a, b, method=STREAMING, tol=1e-2)
     assert stored.n_iter == recomputed.n_iter
     assert_close(stored.barycenters, recomputed.barycenters, atol=1e-6)
@@ -146,21 +146,21 @@ def test_an_early_stop_is_feasible_and_ignores_the_default_device():
 
 
 @pytest.mark.parametrize("reg", [0.0, 0.5])
-def test_the_groups_of_other_targets_are_not_inherited(group_counts, reg):
+def test_the_clusters_of_other_targets_are_not_inherited(cluster_counts, reg):
     x, y, a, b = random_problem(0, 60, 2000)
     first = solve(x, y, a, b, method=STREAMING, tol=1e-2, reg=reg)
-    opening = group_counts[0]
-    group_counts.clear()
+    opening = cluster_counts[0]
+    cluster_counts.clear()
     assert solve(
         x, y.flip(0), a, b.flip(0), method=STREAMING, tol=1e-2, reg=reg, init=first
     ).converged
-    assert group_counts[0] == opening
+    assert cluster_counts[0] == opening
 
 
-def test_a_constant_skill_splits_no_group(group_counts):
+def test_a_constant_skill_splits_no_cluster(cluster_counts):
     x, y, a, b = random_market(0, 30, 3000)
     y[:, 1] = 0.3
     options = {"cost": costs.CES(), "unnormalized": True}
     found = solve(x, y, a, b, method=STREAMING, tol=1e-3, **options)
     assert_brackets(found, solve(x, y, a, b, method="interior", **options))
-    assert group_counts[-1] < 100
+    assert cluster_counts[-1] < 100

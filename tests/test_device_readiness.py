@@ -12,6 +12,7 @@ from tests.helpers import random_market, random_problem, squared_distances, squa
 from tests.test_constraints import martingale_problem
 from torchwot import WageLayer, costs, solve
 from torchwot._certify.certificate import certify
+from torchwot._pairs.storage import Storage
 from torchwot._problem.clouds import read_clouds
 from torchwot._problem.setup import build_problem
 from torchwot._runtime.batch import map_tensors
@@ -145,35 +146,28 @@ METHODS = [
 ]
 
 
-@pytest.mark.parametrize("name", ["quadratic", "padded ces", "entropic", "forbidden", "weak"])
+@pytest.mark.parametrize(
+    "name", ["quadratic", "padded ces", "entropic", "forbidden", "weak", "kernel"]
+)
 @pytest.mark.parametrize("method", METHODS)
 def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
     """Fake tensors have no data, so any read fails, and so does any tensor left on the CPU."""
     points, options = CASES[name]
     cost = options.get("cost", costs.Quadratic())
     clouds = read_clouds(*points, ())
-    problem = build_problem(
-        clouds,
-        cost._terms(clouds),
-        maximize=cost.maximize,
-        unnormalized=options.get("unnormalized", False),
-        reg=options.get("reg", 0.0),
-        work_dtype=torch.float32,
-        streaming=False,
-    )
+    storage = Storage(torch.float64 if method._needs_float64 else torch.float32, clouds.a.device, 1)
+    shape = options.get("unnormalized", False), options.get("reg", 0.0)
+    problem = build_problem(clouds, cost._terms(clouds), storage, *shape)
     with FakeTensorMode(), torch.inference_mode(), WithoutDeviceGuards():
 
         def fake(tensor):
             return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
 
         problem = map_tensors(fake, problem)
-        if problem.curve is not None:
-            outer, resting = problem.curve.outer, problem.product_moments()
-            vars(outer).update({key: fake(t) for key, t in vars(outer).items() if t is not None})
-            problem = replace(problem, curve=replace(problem.curve, resting=lambda: resting))
-        problem = method._prepared(problem)
-        state = method._step(problem, method._step(problem, method._start(problem, None)))
-        certificate = certify(
-            problem, method._plans(problem, state), method._prices(problem, state)
-        )
+        if not problem.convex.is_linear:
+            fields, resting = vars(problem.convex.function), problem.product_moments()
+            fields.update({key: fake(t) for key, t in fields.items() if torch.is_tensor(t)})
+            problem = replace(problem, convex=replace(problem.convex, resting=lambda: resting))
+        state = method._step(problem, method._step(problem, method._init(problem, None)))
+        certificate = certify(problem, method._candidates(problem, state))
     assert certificate.gap.device.type == "cuda"

@@ -15,7 +15,7 @@ from tests.helpers import (
 from tests.test_constraints import martingale_problem, payoff
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
 from torchwot._gradients import adjoint, conjugate
-from torchwot._problem.kkt import NewtonSystem
+from torchwot._problem.kkt import KKTSystem
 
 COSTS = {
     "quadratic": lambda t: costs.Quadratic(),
@@ -204,8 +204,8 @@ def test_saved_memory_does_not_depend_on_the_iterations(cost):
 
 
 def test_nothing_is_factored_until_a_backward_pass_asks(monkeypatch):
-    built, construct = [], NewtonSystem.__init__
-    monkeypatch.setattr(NewtonSystem, "__init__", lambda *args: built.append(1) or construct(*args))
+    built, construct = [], KKTSystem.__init__
+    monkeypatch.setattr(KKTSystem, "__init__", lambda *args: built.append(1) or construct(*args))
     x, y, a, b = random_problem(0)
     solution = WOTLayer(method="mirror")(x.requires_grad_(), y, a, b)
     solution.value.backward(retain_graph=True)
@@ -233,7 +233,7 @@ def test_a_plan_that_is_not_unique_says_so():
 
 
 def test_an_unconverged_solve_says_so_again_in_backward(monkeypatch):
-    monkeypatch.setattr(adjoint, "can_use_newton", lambda _: False)
+    monkeypatch.setattr(adjoint, "_MOST_SHARPENING_STEPS", 1)
     x, y, a, b = random_problem(0, 20, 40)
     with pytest.warns(ConvergenceWarning):
         solution = solve(x.requires_grad_(), y, a, b, method="mirror", max_iter=2)

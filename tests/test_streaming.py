@@ -13,7 +13,7 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import MemoryLimitError, WOTLoss, costs, solve
-from torchwot._problem import problem as _problem
+from torchwot._pairs import storage
 from torchwot.solvers import MirrorAscent
 
 STREAMING = MirrorAscent(streaming=True)
@@ -31,7 +31,7 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_problem, "_BLOCK_ENTRIES", {"cpu": 1500})
+    monkeypatch.setattr(storage, "_BLOCK_ENTRIES", {"cpu": 1500})
 
 
 @pytest.fixture
@@ -125,10 +125,10 @@ def test_only_barycentric_costs_stream():
         solve(*random_problem(0), cost=costs.Linear(torch.cdist), method=STREAMING)
 
 
-def test_large_clouds_in_the_plane_are_solved_on_far_fewer_groups():
+def test_large_clouds_in_the_plane_are_solved_on_far_fewer_clusters():
     x, shift = torch.randn(6000, 2), torch.tensor([1.0, -2.0])
     with LargestTensor() as largest:
         solution = solve(x, x + shift, tol=1e-2)
     assert solution.bound <= shift.square().sum() * (1 + 1e-6) <= solution.value * (1 + 2e-6)
-    assert 1 < solution._trace.footing.group.max() < 1000
+    assert 1 < solution._trace.warm_state.label.max() < 1000
     assert largest.entries <= 2**20

@@ -1,28 +1,63 @@
-"""Pickles name private paths. This is the one place that knows those of earlier releases."""
+"""Pickles name private paths. This is the one place that knows those of release 65047a6.
 
-import importlib
+The modules of `torchwot.nn` and `torchwot.costs` have not moved, and must not.
+"""
+
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
+from typing import Any
 
-_MOVED = {
-    "_curve": "_problem.convex",
-    "_memory": "_runtime.memory",
-    "_plans": "_pairs.plans",
-    "_solution": "_api.solution",
-    "_status": "_runtime.status",
-    "solvers._certificate": "_certify.certificate",
-    "solvers._dual": "solvers._first_order.dual",
-    "solvers._interior": "solvers._second_order.interior",
-    "solvers._method": "solvers._solver",
-    "solvers._mirror": "solvers._first_order.mirror",
+from torchwot import _pairs, solvers
+from torchwot._api.solution import Solution, Trace
+from torchwot._api.solve import solve
+from torchwot._certify import Dual
+from torchwot._pairs import Dense, Exponential, Factored
+from torchwot._problem import Tangent
+from torchwot._runtime import memory, status
+from torchwot.solvers._multiscale.coarse_to_fine import ClusteredWarmState
+
+
+class _ReleasedSolution:
+    """It turns into today's class as it is loaded."""
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        old = fields["_trace"]
+        dual, warm = old.dual, old.footing
+        tangent = Tangent(dual.tangent.slope, dual.tangent.intercept)
+        state = warm.slope, warm.potential, warm.temperature, warm.step_length, warm.drift, warm.age
+        # The gradient in a whole kernel row then included the pair cost, so it must not be reused.
+        if old.moments.shape[2] == old.b.shape[1]:
+            tangent = Tangent(tangent.gradient[..., :0], tangent.intercept)
+        trace = Trace(
+            **{name: getattr(old, name) for name in ("a", "b", "density", "moments", "origin")},
+            dual=Dual(tangent, dual.row, dual.column, dual.noise, dual.bound),
+            warm_state=ClusteredWarmState(*state, warm.group),
+            history=old.history,
+        )
+        vars(self).update(fields, _trace=trace)
+        self.__class__ = Solution  # type: ignore[assignment]
+
+
+_RELEASED: dict[str, dict[str, Any]] = {
+    "_curve": {"Tangent": SimpleNamespace},
+    "_memory": {
+        "MemoryLimitError": memory.MemoryLimitError,
+        "set_memory_limit": memory.set_memory_limit,
+    },
+    "_plans": {"DensePlan": Dense, "StreamedPlan": Exponential},
+    "_solution": {"Solution": _ReleasedSolution, "Trace": SimpleNamespace},
+    "_solve": {"solve": solve},
+    "_status": {n: getattr(status, n) for n in ("Status", "ConvergenceWarning", "GradientWarning")},
+    "solvers._certificate": {"Dual": SimpleNamespace},
+    "solvers._dual": {"DualDescent": solvers.DualDescent},
+    "solvers._interior": {"InteriorPoint": solvers.InteriorPoint},
+    "solvers._method": {"Footing": SimpleNamespace},
+    "solvers._mirror": {"MirrorAscent": solvers.MirrorAscent},
 }
 
 
 def install() -> None:
-    for old, new in _MOVED.items():
-        sys.modules[f"torchwot.{old}"] = _module(new)
-    vars(_module("_pairs"))["PairMatrix"] = _module("_pairs.low_rank").PairMatrix
-
-
-def _module(path: str) -> ModuleType:
-    return importlib.import_module(f"torchwot.{path}")
+    for path, names in _RELEASED.items():
+        module = sys.modules[f"torchwot.{path}"] = ModuleType(f"torchwot.{path}")
+        vars(module).update(names)
+    vars(_pairs)["PairMatrix"] = Factored  # that module's name is now a package's

@@ -2,30 +2,29 @@
 
 import torch
 
-from torchwot._api.run import Run
 from torchwot._gradients.implicit import Outputs
-from torchwot._pairs.products import left_product
-from torchwot._problem.setup import flatten
+from torchwot._gradients.solved import Solved
+from torchwot._pairs import left_product
 from torchwot._runtime.batch import dot
 
 
-def with_conventions(run: Run, outputs: Outputs) -> Outputs:
-    problem = run.problem
-    if problem.target is not None:
-        return _with_level_wages(run, outputs)
-    is_conical = problem.unnormalized and run.terms.features is run.clouds.y
-    if is_conical and not problem.reg and problem.moment_count == 1:
-        return _with_one_mix(run, outputs)
+def with_conventions(solved: Solved, outputs: Outputs) -> Outputs:
+    problem = solved.problem
+    if problem.convex.is_constraint:
+        return _with_level_wages(solved, outputs)
+    is_conical = problem.unnormalized and solved.terms.features is solved.clouds.y
+    if is_conical and not problem.reg and problem.features.count == 1:
+        return _with_one_mix(solved, outputs)
     return outputs
 
 
-def _with_one_mix(run: Run, outputs: Outputs) -> Outputs:
+def _with_one_mix(solved: Solved, outputs: Outputs) -> Outputs:
     """With one skill, WOTUK fixes how much of it a firm hires but not from whom.
 
     Let every firm hire the same mix.
     """
-    clouds = run.clouds
-    a, b, y = (flatten(tensor, clouds) for tensor in (clouds.a, clouds.b, clouds.y[..., 0]))
+    clouds = solved.clouds
+    a, b, y = (clouds.flatten(tensor) for tensor in (clouds.a, clouds.b, clouds.y[..., 0]))
     supply = dot(b, y).unsqueeze(1)
     applies = (y >= 0).all(1, keepdim=True) & (supply > 0)
     sizes = outputs.barycenters[..., 0] / torch.where(applies, supply, 1.0)
@@ -36,14 +35,14 @@ def _with_one_mix(run: Run, outputs: Outputs) -> Outputs:
     )
 
 
-def _with_level_wages(run: Run, outputs: Outputs) -> Outputs:
+def _with_level_wages(solved: Solved, outputs: Outputs) -> Outputs:
     """In a martingale, any linear function can move from one potential to the other.
 
     Leave none in the targets' potential.
     """
-    clouds = run.clouds.as_given()
-    x, y, b = (flatten(tensor, clouds) for tensor in (clouds.x, clouds.y, clouds.b))
-    if not run.problem.unnormalized:
+    clouds = solved.clouds.as_given()
+    x, y, b = (clouds.flatten(tensor) for tensor in (clouds.x, clouds.y, clouds.b))
+    if not solved.problem.unnormalized:
         mean = left_product(b, y).unsqueeze(1)
         x, y = x - mean, y - mean
     weighted = y.mT * b.unsqueeze(1)

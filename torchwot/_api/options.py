@@ -1,16 +1,18 @@
 """The options of a solve, checked once for the function and the modules."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torchwot._runtime.checks import as_count, as_flag, as_number
-from torchwot.costs import Cost, Martingale, Quadratic
-from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
+from torchwot.costs import Cost, Quadratic
+from torchwot.solvers._solver import SOLVERS, Solver
 
-MethodChoice = str | MirrorAscent | DualDescent | InteriorPoint
+MethodChoice = str | Solver[Any]
 
-_METHODS = {"mirror": MirrorAscent(), "dual": DualDescent(), "interior": InteriorPoint()}
-METHOD_NAMES = ("auto", *_METHODS)
+
+def method_names() -> tuple[str, ...]:
+    return ("auto", *SOLVERS)
 
 
 @dataclass(frozen=True)
@@ -18,40 +20,35 @@ class Options:
     cost: Cost
     unnormalized: bool
     reg: float
-    method: MirrorAscent | DualDescent | InteriorPoint | None  # None is "auto"
+    method: Solver[Any] | None  # None is "auto"
     tol: float
     atol: float | None
     max_iter: int | None
     progress: bool
 
 
-def read_options(
-    *,
-    cost: Cost | None,
-    unnormalized: bool,
-    reg: float,
-    method: MethodChoice,
-    tol: float,
-    atol: float | None,
-    max_iter: int | None,
-    progress: bool,
-) -> Options:
+OPTION_NAMES = tuple(field.name for field in fields(Options)[1:])
+
+
+def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
+    """``given`` has an entry for each of `OPTION_NAMES`."""
+    atol, max_iter, method = given["atol"], given["max_iter"], given["method"]
     options = Options(
         cost=_read_cost(cost),
-        unnormalized=as_flag("unnormalized", unnormalized),
-        reg=as_number("reg", reg),
+        unnormalized=as_flag("unnormalized", given["unnormalized"]),
+        reg=as_number("reg", given["reg"]),
         method=_read_method(method),
-        tol=as_number("tol", tol),
+        tol=as_number("tol", given["tol"]),
         atol=None if atol is None else as_number("atol", atol),
         max_iter=None if max_iter is None else as_count("max_iter", max_iter),
-        progress=as_flag("progress", progress),
+        progress=as_flag("progress", given["progress"]),
     )
     if options.unnormalized and options.cost._needs_unit_rows:
         raise ValueError(
             f"{type(options.cost).__name__} uses the variance of a probability kernel, "
             "so it needs unnormalized=False"
         )
-    if isinstance(cost, Martingale) and not isinstance(options.method, InteriorPoint | None):
+    if options.cost._is_constrained and options.method and not options.method._holds_constraints:
         raise ValueError(
             "only method='interior' or 'auto' holds the Martingale constraint exactly, "
             f"got method={method!r}"
@@ -70,13 +67,11 @@ def _read_cost(cost: Any) -> Cost:
     raise TypeError(f"cost must be a cost from torchwot.costs, got {cost!r}; {hint}")
 
 
-def _read_method(method: Any) -> MirrorAscent | DualDescent | InteriorPoint | None:
-    if isinstance(method, MirrorAscent | DualDescent | InteriorPoint):
+def _read_method(method: Any) -> Solver[Any] | None:
+    if isinstance(method, Solver):
         return method
-    if isinstance(method, str) and method in METHOD_NAMES:
-        return _METHODS.get(method)  # type: ignore[return-value]
+    if isinstance(method, str) and method in method_names():
+        return None if method == "auto" else SOLVERS[method]()
     error = ValueError if isinstance(method, str) else TypeError
-    raise error(
-        "method must be 'auto', 'mirror', 'dual', 'interior' or options from torchwot.solvers, "
-        f"got {method!r}"
-    )
+    names = ", ".join(map(repr, method_names()))
+    raise error(f"method must be {names} or options from torchwot.solvers, got {method!r}")

@@ -4,83 +4,73 @@ import torch
 from torch import Tensor
 
 from torchwot._api.conventions import with_conventions
-from torchwot._api.run import Run
 from torchwot._api.solution import STREAMED_GRADIENT, Solution, Trace
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.implicit import Outputs, with_implicit_gradient
 from torchwot._gradients.padding import price_padding
-from torchwot._pairs.plans import DensePlan
-from torchwot._problem.setup import flatten
+from torchwot._gradients.solved import Solved
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.status import Status
 
 
-def differentiable_value(run: Run) -> Tensor:
-    value, _ = with_envelope_gradient(run, *_bracket(run))
-    return value.reshape(run.clouds.batch_shape)
+def differentiable_value(solved: Solved) -> Tensor:
+    value, _ = with_envelope_gradient(solved, *_bracket(solved))
+    return value.reshape(solved.clouds.batch_shape)
 
 
-def build_solution(run: Run) -> Solution:
-    problem, outcome, clouds = run.problem, run.outcome, run.clouds
-    primal, dual = outcome.certificate.primal, outcome.certificate.dual
+def build_solution(solved: Solved) -> Solution:
+    problem, result, clouds = solved.problem, solved.result, solved.clouds
+    primal, dual = result.certificate.primal, result.certificate.dual
     with torch.no_grad():
-        outputs = _outputs(run)
-    value, bound = with_envelope_gradient(run, *_bracket(run))
-    if problem.streaming:
+        outputs = _outputs(solved)
+    value, bound = with_envelope_gradient(solved, *_bracket(solved))
+    if outputs.plan is None:
         outputs = Outputs(
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
     else:
-        outputs = with_conventions(run, with_implicit_gradient(run, outputs))
+        outputs = with_conventions(solved, with_implicit_gradient(solved, outputs))
     if problem.has_hard_constraints:
-        infeasible = outcome.status == Status.INFEASIBLE
+        infeasible = result.status == Status.INFEASIBLE
         outputs = Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))
     unregularized_value = value.clone()
     if problem.reg:
-        unregularized_value = value - run.sign * problem.reg * outputs.divergence
+        unregularized_value = value - solved.sign * problem.reg * outputs.divergence
 
     def shaped(tensor: Tensor) -> Tensor:
         return tensor.reshape((*clouds.batch_shape, *tensor.shape[1:]))
 
-    def result(tensor: Tensor) -> Tensor:
+    def cast(tensor: Tensor) -> Tensor:
         return shaped(tensor.to(clouds.dtype))
 
+    start = primal.plan, primal.moments, problem.features.origin
     gap = (value - bound).detach().abs().nan_to_num(torch.inf, torch.inf)
     return Solution(
-        value=result(value),
-        unregularized_value=result(unregularized_value),
-        bound=result(bound),
-        gap=result(gap),
-        converged=shaped(outcome.status == Status.CONVERGED),
-        status=shaped(outcome.status.clone()),
-        n_iter=shaped(outcome.n_iter.clone()),
-        barycenters=result(outputs.barycenters),
-        marginal_a=result(flatten(clouds.a, clouds) * outputs.sizes),
-        sizes=result(outputs.sizes),
-        potential_a=result(outputs.potential_a),
-        potential_b=result(outputs.potential_b),
-        _plan=None if outputs.plan is None else result(outputs.plan),
-        _trace=Trace(
-            problem.a,
-            problem.b,
-            primal.plan,
-            primal.moments,
-            problem.origin,
-            dual,
-            outcome.footing,
-            outcome.history,
-        ),
+        value=cast(value),
+        unregularized_value=cast(unregularized_value),
+        bound=cast(bound),
+        gap=cast(gap),
+        converged=shaped(result.status == Status.CONVERGED),
+        status=shaped(result.status.clone()),
+        n_iter=shaped(result.n_iter.clone()),
+        barycenters=cast(outputs.barycenters),
+        marginal_a=cast(clouds.flatten(clouds.a) * outputs.sizes),
+        sizes=cast(outputs.sizes),
+        potential_a=cast(outputs.potential_a),
+        potential_b=cast(outputs.potential_b),
+        _plan=None if outputs.plan is None else cast(outputs.plan),
+        _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
     )
 
 
-def _bracket(run: Run) -> tuple[Tensor, Tensor]:
+def _bracket(solved: Solved) -> tuple[Tensor, Tensor]:
     """Value and bound in the results' dtype, rounded outwards so that they still hold."""
-    certificate, dtype = run.outcome.certificate, run.clouds.dtype
-    infeasible = run.outcome.status == Status.INFEASIBLE
+    certificate, dtype = solved.result.certificate, solved.clouds.dtype
+    infeasible = solved.result.status == Status.INFEASIBLE
     value = certificate.primal.value.masked_fill(infeasible, torch.inf)
     bound = certificate.dual.bound.masked_fill(infeasible, torch.inf)
-    return run.sign * _rounded_up(value, dtype), -run.sign * _rounded_up(-bound, dtype)
+    return solved.sign * _rounded_up(value, dtype), -solved.sign * _rounded_up(-bound, dtype)
 
 
 def _rounded_up(exact: Tensor, dtype: torch.dtype) -> Tensor:
@@ -90,25 +80,25 @@ def _rounded_up(exact: Tensor, dtype: torch.dtype) -> Tensor:
     )
 
 
-def _outputs(run: Run) -> Outputs:
-    problem, primal = run.problem, run.outcome.certificate.primal
-    a, b, y = problem.a, problem.b, flatten(run.clouds.y, run.clouds)
+def _outputs(solved: Solved) -> Outputs:
+    problem, primal = solved.problem, solved.result.certificate.primal
+    a, b, y = problem.a, problem.b, solved.clouds.flatten(solved.clouds.y)
     present = a > 0
     sizes = primal.plan.row_sums(b) if problem.unnormalized else torch.ones_like(a)
-    if run.terms.features is run.clouds.y:
-        barycenters = primal.moments + problem.origin
+    if solved.terms.features is solved.clouds.y:
+        barycenters = primal.moments + problem.features.origin
     else:
         centre = dot(y.mT, b.unsqueeze(1)).unsqueeze(1)
         barycenters = primal.plan.times(b.unsqueeze(2) * (y - centre)) + sizes.unsqueeze(2) * centre
-    u, v = run.outcome.certificate.potentials(problem)
-    if run.clouds.padded:
-        u, v = price_padding(run, u, v, tight=False)
-    plan = primal.plan.scaled(a, b).block() if isinstance(primal.plan, DensePlan) else None
+    u, v = solved.result.certificate.potentials(problem)
+    if solved.clouds.padded:
+        u, v = price_padding(solved, u, v, tight=False)
+    plan = primal.plan.scaled(a, b).rows() if problem.storage.has_room(0) else None
     return Outputs(
         plan=plan,
         barycenters=barycenters * present.unsqueeze(2),
         sizes=sizes * present,
         divergence=primal.divergence.clone(),
-        potential_a=run.sign * u,
-        potential_b=run.sign * v,
+        potential_a=solved.sign * u,
+        potential_b=solved.sign * v,
     )

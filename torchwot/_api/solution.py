@@ -1,19 +1,20 @@
 """The result of a solve."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchwot._certify.certificate import Dual
+from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
-from torchwot._pairs.plans import Plan
+from torchwot._pairs import Plan
 from torchwot._runtime.batch import map_tensors
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision
+from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 from torchwot._runtime.status import Status
-from torchwot.solvers._solver import Footing
 
 STREAMED_GRADIENT = (
     "a streamed solve has gradients of its value alone; for the other outputs, "
@@ -25,13 +26,13 @@ STREAMED_GRADIENT = (
 class Trace:
     """The solver's own view of a solution, flat and detached, for warm starts and plan rows."""
 
-    a: Tensor
-    b: Tensor
+    a: PerSource
+    b: PerTarget
     density: Plan
-    moments: Tensor  # measured from the origin
+    moments: Moments  # measured from the origin
     origin: Tensor
     dual: Dual
-    footing: Footing
+    warm_state: Any
     history: tuple[tuple[int, float], ...]
 
 
@@ -89,13 +90,13 @@ class Solution:
             return self._plan[..., index, :]
         flat, dtype = index.flatten(), self.value.dtype
         require_memory(
-            trace.b.numel() * len(flat) * trace.density.dtype.itemsize,
+            trace.b.numel() * len(flat) * self.value.dtype.itemsize,
             trace.a.device,
             f"a dense plan of {len(flat)} rows",
             "Ask for fewer rows at a time, with plan_rows",
         )
         with full_precision(trace.a.device):
-            block = trace.density.block(flat).mul_(trace.a[:, flat, None].to(dtype))
+            block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
         block = block.mul_(trace.b[:, None].to(dtype)).to(dtype)
         block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
         return without_derivative(block, self.value, STREAMED_GRADIENT)

@@ -60,17 +60,7 @@ def solve(
         Paty, Choné and Kramarz, "Algorithms for Weak Optimal Transport with an Application to
         Economics", arXiv 2205.09825.
     """
-    options = read_options(
-        cost=cost,
-        unnormalized=unnormalized,
-        reg=reg,
-        method=method,
-        tol=tol,
-        atol=atol,
-        max_iter=max_iter,
-        progress=progress,
-    )
-    return full_solution(x, y, a, b, options, init)
+    return full_solution(x, y, a, b, read_options(cost, locals()), init)
 
 
 def full_solution(

@@ -1,81 +1,75 @@
 """Evidence that a user's cost is not convex, in which case a tangent proves nothing."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from torchwot._problem.clouds import with_twins
-from torchwot._problem.convex import Tangent
-from torchwot._problem.problem import Problem
+from torchwot._problem import CostTerm, Problem, Tangent, fill_padding
 from torchwot._runtime.batch import dot
+from torchwot._runtime.shapes import Moments, PerProblem
 
-_MOST_MOMENTS_FOR_HESSIAN = 8
+_MOST_MOMENTS_FOR_HESSIAN = 8  # each one costs a backward pass through the cost
 
 
 @dataclass(frozen=True, eq=False)
 class Witnesses:
     """Points of the graph of h, which every tangent must pass below."""
 
-    moments: Tensor  # (B, k, n, d)
-    values: Tensor  # (B, k, n)
-
-
-def needs_watching(problem: Problem) -> bool:
-    return problem.curve is not None and problem.curve.outer.is_user_code
+    moments: Annotated[Tensor, "B k n d"]
+    values: Annotated[Tensor, "B k n"]
 
 
 def gather_witnesses(problem: Problem) -> Witnesses:
     """h at the mean of the targets, and on the way from there to a few single targets."""
-    assert problem.curve is not None
     _, n, m = problem.shape
-    centre, features = problem.product_moments(), problem.feature_matrix()
+    centre, features = problem.product_moments(), problem.features.matrix
     rows = torch.arange(n, device=centre.device)
     points = [centre]
     for shift, reach in ((0, 0.9), (m // 2, 0.5), (m - 1, 0.9)):
         z = torch.lerp(centre, features[:, (rows + shift) % m], reach)
-        points.append(with_twins(z, problem.curve.row_twin))
+        points.append(fill_padding(z, problem.row_padding))
     if problem.unnormalized:
         points.append(centre / 2)
-    values = [problem.curve.value(z) for z in points]
+    values = [problem.convex.value(z) for z in points]
     return Witnesses(torch.stack(points, 1), torch.stack(values, 1))
 
 
-def passes_above(problem: Problem, tangent: Tangent, witnesses: Witnesses) -> Tensor:
+def passes_above(problem: Problem, tangent: Tangent, witnesses: Witnesses) -> PerProblem:
     """For each problem, whether the tangent is above a witness by more than rounding error."""
-    assert problem.curve is not None
-    slope, intercept = tangent.slope.unsqueeze(1), tangent.intercept.unsqueeze(1)
-    excess = intercept + dot(slope, witnesses.moments) - witnesses.values
-    reach = witnesses.moments.abs() + problem.curve.origin.abs().unsqueeze(1)
-    size = intercept.abs() + dot(slope.abs(), reach) + witnesses.values.abs()
-    noise = problem.curve.outer.resolution**0.5 * (size + problem.scale.view(-1, 1, 1))
+    gradient, intercept = tangent.gradient.unsqueeze(1), tangent.intercept.unsqueeze(1)
+    excess = intercept + dot(gradient, witnesses.moments) - witnesses.values
+    reach = witnesses.moments.abs() + problem.features.origin.abs().unsqueeze(1)
+    size = intercept.abs() + dot(gradient.abs(), reach) + witnesses.values.abs()
+    noise = problem.convex.resolution**0.5 * (size + problem.scale.view(-1, 1, 1))
     return (excess > noise).flatten(1).any(1)
 
 
-def check_hessian(problem: Problem, z: Tensor) -> None:
+def check_hessian(problem: Problem, z: Moments) -> None:
     """Raise if a Hessian at z has a negative direction, which the witnesses may have missed."""
-    if problem.curve is None or not needs_watching(problem):
+    if not problem.convex.is_user_code:
         return
-    if problem.moment_count > _MOST_MOMENTS_FOR_HESSIAN or not has_hessian(problem):
+    if problem.features.count > _MOST_MOMENTS_FOR_HESSIAN or not has_hessian(problem):
         return
-    features = problem.feature_matrix()
+    features = problem.features.matrix
     width = (features.amax(1) - features.amin(1)).unsqueeze(1)
     if problem.unnormalized:
         width = features.abs().amax(1, keepdim=True)
-    hessian = problem.curve.hessian(z) * width.unsqueeze(2) * width.unsqueeze(3)
+    hessian = problem.convex.hessian(z) * width.unsqueeze(2) * width.unsqueeze(3)
     spectrum = torch.linalg.eigvalsh(hessian.nan_to_num(0, 0, 0))
-    size = spectrum.abs().amax(2) + problem.curve.value(z).abs() + problem.scale.unsqueeze(1)
-    if (spectrum[..., 0] < -(problem.curve.outer.resolution**0.4) * size).any():
+    size = spectrum.abs().amax(2) + problem.convex.value(z).abs() + problem.scale.unsqueeze(1)
+    if (spectrum[..., 0] < -(problem.convex.resolution**0.4) * size).any():
         raise wrong_curvature(problem)
 
 
 def has_hessian(problem: Problem) -> bool:
     """Whether autograd can differentiate the cost twice."""
-    if problem.curve is None or not problem.curve.outer.is_user_code:
+    if not problem.convex.is_user_code:
         return True
     z = problem.product_moments()
     try:
-        problem.curve.hessian_operator(z)(z)
+        problem.convex.hessian_operator(z)(z)
     except RuntimeError as error:
         if "not implemented" not in str(error) and "differentiate twice" not in str(error):
             raise
@@ -84,8 +78,7 @@ def has_hessian(problem: Problem) -> bool:
 
 
 def wrong_curvature(problem: Problem) -> ValueError:
-    assert problem.curve is not None
-    if problem.curve.maximize:
+    if isinstance(problem.convex, CostTerm) and problem.convex.maximize:
         found = "not concave, and a maximised production must be; for a convex cost, drop maximize"
     else:
         found = "not convex, and a minimised cost must be; for a concave production, pass maximize"

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchwot import __version__
-from torchwot._io.choices import COSTS, METHODS
+from torchwot._api.options import method_names
+from torchwot._io.choices import COSTS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,7 +53,7 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")
-    add("--method", choices=METHODS, default="auto", help="(default: auto)")
+    add("--method", choices=method_names(), default="auto", help="(default: auto)")
 
     add = command.add_argument_group(
         "the tables",

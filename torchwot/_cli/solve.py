@@ -7,11 +7,11 @@ import torch
 
 from torchwot import costs, solve
 from torchwot._cli import outputs, plots, summary
-from torchwot._io.choices import usable_device
 from torchwot._io.files import protect_inputs, write_json
 from torchwot._io.tables.options import options_for
 from torchwot._io.tables.pair import read_pair
 from torchwot._io.tables.table import read_table
+from torchwot._runtime.precision import usable_device
 
 
 def run(arguments: Namespace) -> int:

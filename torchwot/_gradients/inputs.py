@@ -5,50 +5,51 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchwot._api.run import Run
-from torchwot._problem.setup import flatten
+from torchwot._gradients.solved import Solved
 from torchwot._runtime.batch import per_problem
+from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget, Thin
 from torchwot._runtime.status import Status
 
 
 class Inputs(NamedTuple):
     """Flat, and in the cost's own sign. The same record holds their gradients.
 
-    ``outer`` and ``slope`` are h and its gradient at the solution's fixed moments. Through them
+    ``convex`` and ``gradient`` are h and its gradient at the solution's fixed moments. Through them
     autograd reaches x and whatever else the cost holds or closes over.
     """
 
-    a: Tensor | None = None
-    b: Tensor | None = None
-    y: Tensor | None = None
-    pair_cost: Tensor | None = None
-    features: Tensor | None = None
-    target: Tensor | None = None
-    outer: Tensor | None = None
-    slope: Tensor | None = None
+    a: PerSource | None = None
+    b: PerTarget | None = None
+    y: Thin | None = None
+    pair_cost: PerPair | None = None
+    features: Thin | None = None
+    required_moments: Moments | None = None
+    convex: PerSource | None = None
+    gradient: Moments | None = None
 
 
-def tracked_inputs(run: Run, *, with_slope: bool) -> Inputs | None:
+def tracked_inputs(solved: Solved, *, for_solution: bool) -> Inputs | None:
     """Those that need a gradient, or None if none does."""
     if not torch.is_grad_enabled():
         return None
-    clouds, terms, curve = run.clouds, run.terms, run.problem.curve
-    outer = slope = None
-    if curve is not None:
-        z = run.outcome.certificate.primal.moments + curve.origin
+    clouds, terms, function = solved.clouds, solved.terms, solved.terms.function
+    convex = gradient = None
+    if function is not None:
+        z = solved.result.certificate.primal.moments + solved.problem.features.origin
         z = z.reshape(*clouds.batch_shape, *z.shape[1:])
-        outer = curve.outer.value(z)
-        if with_slope and outer.requires_grad:
-            _, slope = curve.outer.value_and_slope(z)
-    y = clouds.y if with_slope else None
-    found = (clouds.a, clouds.b, y, terms.pair_cost, terms.features, terms.target, outer, slope)
-    tracked = [flatten(t, clouds) if t is not None and t.requires_grad else None for t in found]
+        convex = function.value(z)
+        if for_solution and convex.requires_grad:
+            _, gradient = function.value_and_gradient(z)
+    y = clouds.y if for_solution else None
+    parts = terms.pair_cost, terms.features, terms.required_moments, convex, gradient
+    found = clouds.a, clouds.b, y, *parts
+    tracked = [clouds.flatten(t) if t is not None and t.requires_grad else None for t in found]
     return Inputs(*tracked) if any(t is not None for t in tracked) else None
 
 
-def needed_gradients(run: Run, inputs: Inputs, gradients: Inputs) -> list[Tensor | None]:
+def needed_gradients(solved: Solved, inputs: Inputs, gradients: Inputs) -> list[Tensor | None]:
     """Match gradients to their inputs. An infeasible problem passes none to the rest."""
-    infeasible = run.outcome.status == Status.INFEASIBLE
+    infeasible = solved.result.status == Status.INFEASIBLE
     return [
         None
         if source is None or gradient is None

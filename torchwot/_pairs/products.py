@@ -8,25 +8,24 @@ import torch
 from torch import Tensor
 
 from torchwot._runtime.batch import dot
+from torchwot._runtime.shapes import PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
 
-_FEWEST_ENTRIES_A_BAND = 40_000
+_FEWEST_ENTRIES_A_BAND = 40_000  # smaller bands cost more to hand out than they save
 
 
-def left_product(vector: Tensor, matrix: Tensor) -> Tensor:
+def left_product(vector: PerSource, matrix: PerPair) -> PerTarget:
     """``vectorᵀ matrix``."""
-    if _band_count(matrix) == len(matrix):
-        return torch.bmm(vector.unsqueeze(1), matrix).squeeze(1)
     return transposed_product(matrix, vector.unsqueeze(2)).squeeze(2)
 
 
-def right_product(matrix: Tensor, vector: Tensor) -> Tensor:
+def right_product(matrix: PerPair, vector: PerTarget) -> PerSource:
     """``matrix @ vector``."""
     if _band_count(matrix) == len(matrix):
         return torch.bmm(vector.unsqueeze(1), matrix.mT).squeeze(1)
     return thin_product(matrix, vector.unsqueeze(2)).squeeze(2)
 
 
-def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
+def thin_product(matrix: PerPair, thin: Thin) -> Tall:
     """``matrix @ thin``. With few columns, its transpose is many times faster to form."""
     size, n, m = matrix.shape
     count, k = _band_count(matrix), thin.shape[2]
@@ -39,7 +38,7 @@ def thin_product(matrix: Tensor, thin: Tensor) -> Tensor:
     return product.reshape(size, n, k) if count > size else product
 
 
-def transposed_product(matrix: Tensor, thin: Tensor) -> Tensor:
+def transposed_product(matrix: PerPair, thin: Tall) -> Thin:
     """``matrixᵀ @ thin``."""
     size, n, m = matrix.shape
     count = _band_count(matrix)
@@ -49,7 +48,7 @@ def transposed_product(matrix: Tensor, thin: Tensor) -> Tensor:
     return bands.sum(0, keepdim=True).mT
 
 
-def outer_product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+def outer_product(left: Tall, right: Tensor, out: PerPair | None = None) -> PerPair:
     """``left @ right``, where it is the result that is n × m."""
     (size, n, k), m = left.shape, right.shape[2]
     count = _band_count(left, m)
@@ -59,7 +58,7 @@ def outer_product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Ten
     return torch.bmm(left.reshape(count, -1, k), right.expand(count, k, m), out=out).view(1, n, m)
 
 
-def sum_over_pairs(a: Tensor, matrix: Tensor, b: Tensor) -> Tensor:
+def sum_over_pairs(a: PerSource, matrix: PerPair, b: PerTarget) -> PerProblem:
     """``Σ_ij a_i matrix_ij b_j``."""
     return dot(a, right_product(matrix, b.to(matrix.dtype)))
 

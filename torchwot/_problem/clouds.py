@@ -22,8 +22,8 @@ _NEGLIGIBLE_WEIGHT = 1e-150  # counts as 0, since dividing by it would overflow
 class Clouds:
     """Float64 points and normalised weights, still attached to the caller's graph.
 
-    A point of weight zero is replaced by its *twin*, the heaviest point of its cloud. Solvers
-    then need no masks: a twin behaves as its original does, and counts for nothing.
+    A point of weight zero is padding, and is replaced by the heaviest point of its cloud. Solvers
+    then need no masks: the copy behaves as its original does, and counts for nothing.
     """
 
     x: Tensor
@@ -31,8 +31,8 @@ class Clouds:
     a: Tensor
     b: Tensor
     dtype: torch.dtype  # of the results
-    row_twin: Tensor | None  # (..., n): each point's stand-in; None without padding
-    column_twin: Tensor | None
+    row_padding: Tensor | None  # (..., n): a `padding_index`; None without padding
+    column_padding: Tensor | None
     given_x: Tensor  # with the padding as it came
     given_y: Tensor
 
@@ -42,13 +42,17 @@ class Clouds:
 
     @property
     def padded(self) -> bool:
-        return self.row_twin is not None or self.column_twin is not None
+        return self.row_padding is not None or self.column_padding is not None
+
+    def flatten(self, tensor: Tensor) -> Tensor:
+        """Merge the batch dimensions into one."""
+        return tensor.reshape(-1, *tensor.shape[self.a.ndim - 1 :])
 
     def as_given(self) -> "Clouds":
-        """With the padding's own coordinates in place of the twins', where they are finite."""
+        """With the padding's own coordinates in place of the copies', where they are finite."""
         x = torch.where(self.given_x.isfinite(), self.given_x, self.x)
         y = torch.where(self.given_y.isfinite(), self.given_y, self.y)
-        return replace(self, x=x, y=y, row_twin=None, column_twin=None)
+        return replace(self, x=x, y=y, row_padding=None, column_padding=None)
 
 
 def read_clouds(
@@ -59,40 +63,26 @@ def read_clouds(
     dtype = result_dtype((x, sources), (y, targets))
     source_weights = _read_weights("a", a, "x", sources)
     target_weights = _read_weights("b", b, "y", targets)
-    batch_shape = common_batch_shape(
-        {
-            "x": sources.shape[:-2],
-            "y": targets.shape[:-2],
-            "a": source_weights.shape[:-1],
-            "b": target_weights.shape[:-1],
-            "the cost": cost_batch_shape,
-        }
-    )
+    shapes = {"x": sources.shape[:-2], "y": targets.shape[:-2]}
+    shapes |= {"a": source_weights.shape[:-1], "b": target_weights.shape[:-1]}
+    batch_shape = common_batch_shape({**shapes, "the cost": cost_batch_shape})
     source_weights = source_weights.expand(*batch_shape, -1)
     target_weights = target_weights.expand(*batch_shape, -1)
     sources = _finite_points("x", sources, source_weights)
     targets = _finite_points("y", targets, target_weights)
-    row_twin = None if a is None else _twins(source_weights)
-    column_twin = None if b is None else _twins(target_weights)
-    return Clouds(
-        x=with_twins(sources, row_twin),
-        y=with_twins(targets, column_twin),
-        a=source_weights,
-        b=target_weights,
-        dtype=dtype,
-        row_twin=row_twin,
-        column_twin=column_twin,
-        given_x=sources,
-        given_y=targets,
-    )
+    row_padding = None if a is None or source_weights.all() else padding_index(source_weights)
+    column_padding = None if b is None or target_weights.all() else padding_index(target_weights)
+    filled = fill_padding(sources, row_padding), fill_padding(targets, column_padding)
+    weights = source_weights, target_weights
+    return Clouds(*filled, *weights, dtype, row_padding, column_padding, sources, targets)
 
 
-def with_twins(values: Tensor, twin: Tensor | None) -> Tensor:
-    """Give each padded point its twin's entry. Points run along ``twin``'s last dimension."""
-    if twin is None:
+def fill_padding(values: Tensor, index: Tensor | None) -> Tensor:
+    """Give each padded point its stand-in's entry. Points run along the index's last dimension."""
+    if index is None:
         return values
-    index = twin.reshape(*twin.shape, *(1,) * (values.ndim - twin.ndim))
-    return values.gather(twin.ndim - 1, index.expand(values.shape))
+    spread = index.reshape(*index.shape, *(1,) * (values.ndim - index.ndim))
+    return values.gather(index.ndim - 1, spread.expand(values.shape))
 
 
 def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) -> Tensor:
@@ -121,11 +111,7 @@ def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
     return points
 
 
-def twins_of(weights: Tensor) -> Tensor:
+def padding_index(weights: Tensor) -> Tensor:
     """Each point's stand-in: itself, or the heaviest point if it has no weight."""
     own = torch.arange(weights.shape[-1], device=weights.device)
     return torch.where(weights > 0, own, weights.argmax(-1, keepdim=True))
-
-
-def _twins(weights: Tensor) -> Tensor | None:
-    return None if (weights > 0).all() else twins_of(weights)

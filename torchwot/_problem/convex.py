@@ -1,77 +1,122 @@
-"""The nonlinear part of the objective as solvers see it: flat batch, centred, to be minimised."""
+"""The convex term h as solvers see it: on a flat batch, centred, and to be minimised."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from torchwot._problem.clouds import with_twins
-from torchwot._problem.functions import Outer
+from torchwot._problem.clouds import fill_padding
+from torchwot._problem.functions import ConvexFunction
 from torchwot._runtime.batch import dot
+from torchwot._runtime.shapes import Blocks, Moments, PerProblem, PerSource, PerTarget
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """An affine function ``intercept_i + slope_i·z`` that lies below each ``h_i``."""
+    """An affine function ``intercept_i + gradient_i·z`` that lies below each ``h_i``."""
 
-    slope: Tensor  # (B, n, d)
-    intercept: Tensor  # (B, n)
+    gradient: Moments
+    intercept: PerSource  # at best −h*(gradient), for h* the conjugate
+
+
+class ConvexTerm:
+    """``h_i(z_i)``. This base class is h = 0, the convex term of a linear cost."""
+
+    is_linear = True  # on the feasible plans
+    is_quadratic = True
+    is_constraint = False
+    is_user_code = False
+    has_conjugate = True
+    resolution = 0.0  # the relative rounding error of a value
+
+    def value(self, z: Moments) -> PerSource:
+        return z.new_zeros(z.shape[:2])
+
+    def gradient(self, z: Moments) -> Moments:
+        return torch.zeros_like(z)
+
+    def tangent(self, z: Moments, multipliers: Moments | None = None) -> Tangent:
+        """At z. Where h has many tangents there, ``multipliers`` picks one."""
+        return self.tangent_with_gradient(self.gradient(z) if multipliers is None else multipliers)
+
+    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
+        """Only for a term that `has_conjugate`."""
+        return Tangent(gradient, self.value(gradient))
+
+    def hessian(self, z: Moments) -> Blocks:
+        return torch.diag_embed(torch.zeros_like(z[:, :1]))
+
+    def hessian_operator(self, z: Moments) -> Callable[[Moments], Moments]:
+        return torch.zeros_like
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
-    """``h`` on moments ``(B, n, d)`` that are measured from ``origin``."""
+class MomentConstraint(ConvexTerm):
+    """0 where ``z = required``, and infinite elsewhere: a martingale."""
 
-    outer: Outer
+    required: Moments
+    slack: Annotated[Tensor, "B 1 d"]  # how far from it still counts as rounding error
+
+    is_constraint = True
+
+    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
+        return Tangent(gradient, -dot(gradient, self.required))
+
+
+@dataclass(frozen=True, eq=False)
+class CostTerm(ConvexTerm):
+    """A cost's own function, on moments that are measured from ``origin``."""
+
+    function: ConvexFunction
     maximize: bool
     batch_shape: tuple[int, ...]
     # A cost may close over tensors of the whole batch, so it is always called on all of it.
     # Problems that have left the batch rest at these moments.
-    resting: Callable[[], Tensor]
-    members: Tensor  # (B,): the places of the remaining problems in the whole batch
-    origin: Tensor  # (B, 1, d)
-    row_twin: Tensor | None
-    moment_twin: Tensor | None  # if the moments are the kernel itself, its padded columns
+    resting: Callable[[], Moments]
+    members: PerProblem  # the places of the remaining problems in the whole batch
+    origin: Annotated[Tensor, "B 1 d"]
+    row_padding: PerSource | None
+    moment_padding: PerTarget | None  # if the moments are the kernel itself, its padded columns
 
-    def value(self, z: Tensor) -> Tensor:
-        return self._for_solver(self.outer.value(self._for_cost(z)))
+    is_linear = False
+    is_quadratic = property(lambda self: self.function.is_quadratic)
+    is_user_code = property(lambda self: self.function.is_user_code)
+    has_conjugate = property(lambda self: self.function.has_conjugate)
+    resolution = property(lambda self: self.function.resolution)
 
-    def slope(self, z: Tensor) -> Tensor:
-        return self._with_twin_columns(self._for_solver(self.outer.slope(self._for_cost(z))))
+    def value(self, z: Moments) -> PerSource:
+        return self._for_solver(self.function.value(self._for_cost(z)))
 
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = self.outer.value_and_slope(self._for_cost(z))
-        return self._for_solver(value), self._with_twin_columns(self._for_solver(slope))
+    def gradient(self, z: Moments) -> Moments:
+        return self._gradient_for_solver(self.function.gradient(self._for_cost(z)))
 
-    def tangent(self, z: Tensor) -> Tangent:
-        value, slope = self.value_and_slope(z)
-        return Tangent(slope, value - dot(slope, z))
+    def tangent(self, z: Moments, multipliers: Moments | None = None) -> Tangent:
+        value, gradient = self.function.value_and_gradient(self._for_cost(z))
+        gradient = self._gradient_for_solver(gradient)
+        return Tangent(gradient, self._for_solver(value) - dot(gradient, z))
 
-    def tangent_of_slope(self, slope: Tensor) -> Tangent | None:
-        """The tangent with this slope, if there is a closed form for it."""
-        if not self.outer.has_intercept:
-            return None
-        intercept = self.outer.intercept(self._whole_batch(-slope if self.maximize else slope))
-        return Tangent(slope, self._for_solver(intercept) + dot(slope, self.origin))
+    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
+        own = self._whole_batch(-gradient if self.maximize else gradient)
+        intercept = self._for_solver(self.function.intercept(own))
+        return Tangent(gradient, intercept + dot(gradient, self.origin))
 
-    def hessian(self, z: Tensor) -> Tensor:
-        hessian = self._for_solver(self.outer.hessian(self._for_cost(z)))
-        if self.moment_twin is None:
+    def hessian(self, z: Moments) -> Blocks:
+        hessian = self._for_solver(self.function.hessian(self._for_cost(z)))
+        if self.moment_padding is None:
             return hessian
-        present = self._present_columns(self.moment_twin)
+        present = (self.moment_padding == torch.arange(z.shape[2], device=z.device)).unsqueeze(1)
         return torch.where(present.unsqueeze(-1) & present.unsqueeze(-2), hessian, 0.0)
 
-    def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
-        times = self.outer.hessian_operator(self._for_cost(z))
-        return lambda step: self._with_twin_columns(
-            self._for_solver(times(self._whole_batch(step)))
-        )
+    def hessian_operator(self, z: Moments) -> Callable[[Moments], Moments]:
+        times = self.function.hessian_operator(self._for_cost(z))
+        return lambda step: self._gradient_for_solver(times(self._whole_batch(step)))
 
-    def _for_cost(self, z: Tensor) -> Tensor:
+    def _for_cost(self, z: Moments) -> Tensor:
         return self._whole_batch(z + self.origin)
 
-    def _whole_batch(self, z: Tensor) -> Tensor:
+    def _whole_batch(self, z: Moments) -> Tensor:
         resting = self.resting()
         if len(self.members) < len(resting):
             z = resting.index_copy(0, self.members, z)
@@ -82,12 +127,10 @@ class Curve:
         if len(self.members) < len(values):
             values = values.index_select(0, self.members)
         if values.shape[1] > 1:
-            values = with_twins(values, self.row_twin)
+            values = fill_padding(values, self.row_padding)
         return -values if self.maximize else values
 
-    def _with_twin_columns(self, slope: Tensor) -> Tensor:
-        return with_twins(slope.mT, self.moment_twin).mT
-
-    @staticmethod
-    def _present_columns(twin: Tensor) -> Tensor:
-        return (twin == torch.arange(twin.shape[-1], device=twin.device)).unsqueeze(1)
+    def _gradient_for_solver(self, gradient: Tensor) -> Moments:
+        gradient = self._for_solver(gradient)
+        padding = self.moment_padding
+        return gradient if padding is None else fill_padding(gradient.mT, padding).mT

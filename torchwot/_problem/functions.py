@@ -1,4 +1,4 @@
-"""The outer function h of a cost, with its first two derivatives."""
+"""A cost's function h, in the caller's shapes and sign, with its first two derivatives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,25 +10,25 @@ from torch import Tensor
 from torchwot._runtime.modes import local_autograd
 
 
-class Outer(ABC):
+class ConvexFunction(ABC):
     """``h_i(z_i)`` for float64 moments z of shape ``(..., n, d)``.
 
-    In grad mode, values and slopes are differentiable in everything but z.
+    In grad mode, values and gradients are differentiable in everything but z.
     """
 
     is_quadratic = False
     is_user_code = False
-    has_intercept = False
+    has_conjugate = False
     resolution = torch.finfo(torch.float64).eps
 
     def value(self, z: Tensor) -> Tensor:
-        return self.value_and_slope(z)[0]
+        return self.value_and_gradient(z)[0]
 
-    def slope(self, z: Tensor) -> Tensor:
-        return self.value_and_slope(z)[1]
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.value_and_gradient(z)[1]
 
     @abstractmethod
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
 
     @abstractmethod
     def hessian(self, z: Tensor) -> Tensor:
@@ -41,12 +41,12 @@ class Outer(ABC):
             return lambda direction: direction @ hessian.squeeze(-3)
         return lambda direction: (hessian @ direction.unsqueeze(-1)).squeeze(-1)
 
-    def intercept(self, slope: Tensor) -> Tensor:
-        """``min_z h(z) - slope·z``, for an h that `has_intercept` in closed form."""
+    def intercept(self, gradient: Tensor) -> Tensor:
+        """``min_z h(z) - gradient·z``, for an h that `has_conjugate` in closed form."""
         raise NotImplementedError
 
 
-class UserOuter(Outer):
+class UserFunction(ConvexFunction):
     """A user's ``fn(*points, z)``, differentiated by autograd."""
 
     is_user_code = True
@@ -62,13 +62,13 @@ class UserOuter(Outer):
             return self._first_value(z)
         return self._call(z, self._dtype)
 
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         keep_graph = torch.is_grad_enabled()
         with local_autograd():
             z = z.detach().clone().requires_grad_()
             value = self.value(z)
-            slope = _gradient(value.sum(), z, create_graph=keep_graph)
-        return (value, slope) if keep_graph else (value.detach(), slope)
+            gradient = _derivative(value.sum(), z, create_graph=keep_graph)
+        return (value, gradient) if keep_graph else (value.detach(), gradient)
 
     def hessian(self, z: Tensor) -> Tensor:
         times = self.hessian_operator(z)
@@ -78,11 +78,11 @@ class UserOuter(Outer):
     def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
         with local_autograd():
             z = z.detach().clone().requires_grad_()
-            slope = _gradient(self.value(z).sum(), z, create_graph=True)
+            gradient = _derivative(self.value(z).sum(), z, create_graph=True)
 
         def times(direction: Tensor) -> Tensor:
             with local_autograd():
-                return _gradient((slope * direction).sum(), z, create_graph=False)
+                return _derivative((gradient * direction).sum(), z, create_graph=False)
 
         return times
 
@@ -121,7 +121,7 @@ def require_callable(fn: Any) -> None:
         raise TypeError(f"fn must be a function or a module, got {type(fn).__name__}")
 
 
-def _gradient(output: Tensor, z: Tensor, *, create_graph: bool) -> Tensor:
+def _derivative(output: Tensor, z: Tensor, *, create_graph: bool) -> Tensor:
     if not output.requires_grad:
         return torch.zeros_like(z)
     (gradient,) = torch.autograd.grad(

@@ -1,6 +1,14 @@
 """How a solve ended, and the warnings that report it."""
 
+import inspect
+import warnings
 from enum import IntEnum
+
+import numpy as np
+
+from torchwot._runtime.shapes import PerProblem
+
+_MOST_INDICES_SHOWN = 10
 
 
 class Status(IntEnum):
@@ -18,3 +26,22 @@ class ConvergenceWarning(UserWarning):
 
 class GradientWarning(UserWarning):
     """A backward pass met a point where the solution has no unique derivative."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of the call stack that is neither ours nor torch's."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchwot", "torch"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def name_problems(chosen: PerProblem, batch_shape: tuple[int, ...]) -> str:
+    """Name the problems that a mask over the flat batch selects."""
+    if not batch_shape:
+        return "the problem"
+    places = np.argwhere(np.reshape(chosen.tolist(), batch_shape)).tolist()
+    names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:_MOST_INDICES_SHOWN]]
+    more = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
+    subject = "problem at index" if len(places) == 1 else "problems at indices"
+    return f"the {subject} {', '.join(names)}{more}"

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._problem.clouds import Clouds
-from torchwot._problem.functions import Outer, UserOuter, require_callable
+from torchwot._problem import Clouds, Terms
+from torchwot._problem.functions import ConvexFunction, UserFunction, require_callable
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import as_flag
-from torchwot.costs._base import Cost, Terms, describe, require_same_space
+from torchwot.costs._base import Cost, describe, require_same_space
 
 
 class Quadratic(Cost):
@@ -19,7 +19,7 @@ class Quadratic(Cost):
         require_same_space(self, clouds)
 
     def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(features=clouds.y, outer=_SquaredDistance(clouds.x))
+        return Terms(features=clouds.y, function=_SquaredDistance(clouds.x))
 
 
 class Barycentric(Cost):
@@ -38,23 +38,24 @@ class Barycentric(Cost):
         self.maximize = as_flag("maximize", maximize)
 
     def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(features=clouds.y, outer=UserOuter(self.fn, (clouds.x,), clouds.dtype))
+        function = UserFunction(self.fn, (clouds.x,), clouds.dtype)
+        return Terms(features=clouds.y, function=function, maximize=self.maximize)
 
     def extra_repr(self) -> str:
         return f"{describe(self.fn)}, maximize={self.maximize}"
 
 
-class _SquaredDistance(Outer):
+class _SquaredDistance(ConvexFunction):
     is_quadratic = True
-    has_intercept = True
+    has_conjugate = True
 
     def __init__(self, x: Tensor) -> None:
         self._x = x
 
-    def slope(self, z: Tensor) -> Tensor:
+    def gradient(self, z: Tensor) -> Tensor:
         return (z - self._x).mul_(2)
 
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         offset = z - self._x
         return dot(offset, offset), 2 * offset
 
@@ -62,5 +63,5 @@ class _SquaredDistance(Outer):
         identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
         return (2 * identity).expand(*z.shape[:-2], 1, -1, -1)
 
-    def intercept(self, slope: Tensor) -> Tensor:
-        return -dot(slope, self._x + slope / 4)
+    def intercept(self, gradient: Tensor) -> Tensor:
+        return -dot(gradient, self._x + gradient / 4)

@@ -1,25 +1,13 @@
-"""The form that every cost takes: ``c(x_i, K_i) = <C_i, K_i> + h_i(K_i Φ)``."""
+"""What the costs share. Each one puts itself in the form of `Terms`."""
 
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torchwot._problem.clouds import Clouds
-from torchwot._problem.functions import Outer
+from torchwot._problem import Clouds, Terms
 from torchwot._runtime.checks import as_tensor, common_batch_shape
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """A cost on given points, in its own sign and with the batch shape in front."""
-
-    pair_cost: Tensor | None = None  # C, (..., n, m)
-    features: Tensor | None = None  # Φ, (..., m, d); if None, h takes the kernel row itself
-    outer: Outer | None = None  # h
-    target: Tensor | None = None  # (..., n, d): the constraint K Φ = target
 
 
 class Cost(nn.Module):
@@ -31,6 +19,7 @@ class Cost(nn.Module):
 
     maximize: bool = False
     _needs_dense_plan: ClassVar[bool] = False
+    _is_constrained: ClassVar[bool] = False
     _needs_unit_rows: ClassVar[bool] = False
     _parameter_names: ClassVar[tuple[str, ...]] = ()  # those with one number a problem
 
@@ -39,6 +28,10 @@ class Cost(nn.Module):
             f"{type(self).__name__} is not a usable cost; "
             "give your function to costs.Barycentric, costs.Linear or costs.General"
         )
+
+    def _moment_count(self, clouds: Clouds) -> int:
+        """Known before the terms are formed, so that a request too large is refused first."""
+        return clouds.y.shape[-2 if self._needs_dense_plan else -1]
 
     def _check(self, clouds: Clouds) -> None:
         """Raise if the cost is not defined on these points, or its parameters are out of range."""

@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchwot._problem.clouds import Clouds
-from torchwot._problem.functions import Outer
+from torchwot._problem import Clouds, ConvexFunction, Terms
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import Array, require
-from torchwot.costs._base import Cost, Terms
+from torchwot.costs._base import Cost
 
-_LEAST_SKILL = 1e-100  # keeps logarithms and slopes finite at zero
+_LEAST_SKILL = 1e-100  # keeps logarithms and gradients finite at zero
 _SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
-_SUM_TOLERANCE = 1e-4
+_SUM_TOLERANCE = 1e-4  # wider accepts rounder tables, and hides more wrong ones
 
 
 class CES(Cost):
@@ -65,14 +64,15 @@ class CES(Cost):
     def _terms(self, clouds: Clouds) -> Terms:
         device = clouds.x.device
         zeta, sigma = self._parameter("zeta", device), self._parameter("sigma", device)
-        return Terms(features=clouds.y, outer=_Output(clouds, zeta[..., None], sigma[..., None]))
+        output = _Output(clouds, zeta[..., None], sigma[..., None])
+        return Terms(features=clouds.y, function=output, maximize=True)
 
 
-class _Output(Outer):
+class _Output(ConvexFunction):
     """``level · M^ζ``, with M the power mean of z under the weights ``α / Σα``."""
 
     def __init__(self, clouds: Clouds, zeta: Tensor, sigma: Tensor) -> None:
-        # A skill that nobody has adds nothing, and its infinite slope must stay out of G.
+        # A skill that nobody has adds nothing, and its infinite gradient must stay out of G.
         supplied = (clouds.y.amax(-2, keepdim=True) > 0) | (sigma == 1).unsqueeze(-1)
         alpha = clouds.x[..., 1:] * supplied
         active = alpha.sum(-1) > 0
@@ -95,7 +95,7 @@ class _Output(Outer):
     def value(self, z: Tensor) -> Tensor:
         return self._output_and_shares(z.clamp(min=_LEAST_SKILL))[0]
 
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         z = z.clamp(min=_LEAST_SKILL)
         output, shares = self._output_and_shares(z)
         return output, (self._zeta * output).unsqueeze(-1) * shares / z

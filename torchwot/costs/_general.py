@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchwot._problem.clouds import Clouds
-from torchwot._problem.functions import UserOuter, require_callable
+from torchwot._problem import Clouds, Terms
+from torchwot._problem.functions import UserFunction, require_callable
 from torchwot._runtime.checks import as_flag
-from torchwot.costs._base import Cost, Terms, describe
+from torchwot.costs._base import Cost, describe
 
 
 class General(Cost):
@@ -31,7 +31,8 @@ class General(Cost):
         self.maximize = as_flag("maximize", maximize)
 
     def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(outer=UserOuter(self.fn, (clouds.x, clouds.y), clouds.dtype))
+        function = UserFunction(self.fn, (clouds.x, clouds.y), clouds.dtype)
+        return Terms(function=function, maximize=self.maximize)
 
     def extra_repr(self) -> str:
         return f"{describe(self.fn)}, maximize={self.maximize}"

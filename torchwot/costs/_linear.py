@@ -1,13 +1,14 @@
 """Costs that are linear in the plan: classic and martingale transport."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
-from torchwot._problem.clouds import Clouds, with_twins
+from torchwot._problem import Clouds, Terms, fill_padding
 from torchwot._problem.functions import require_output
 from torchwot._runtime.checks import Array, as_flag, as_tensor
-from torchwot.costs._base import Cost, Terms, describe, require_same_space
+from torchwot.costs._base import Cost, describe, require_same_space
 
 
 class Linear(Cost):
@@ -40,7 +41,10 @@ class Linear(Cost):
         return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
 
     def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(pair_cost=self._pair_cost(clouds))
+        return Terms(pair_cost=self._pair_cost(clouds), maximize=self.maximize)
+
+    def _moment_count(self, clouds: Clouds) -> int:
+        return 0
 
     def _pair_cost(self, clouds: Clouds) -> Tensor:
         pairs = (clouds.x.shape[-2], clouds.y.shape[-2])
@@ -55,8 +59,8 @@ class Linear(Cost):
         else:
             matrix = self.fn(clouds.x.to(clouds.dtype), clouds.y.to(clouds.dtype))
             require_output(matrix, shape, "one number for each pair")
-        matrix = with_twins(matrix.to(clouds.dtype), clouds.row_twin)
-        return with_twins(matrix.mT, clouds.column_twin).mT
+        matrix = fill_padding(matrix.to(clouds.dtype), clouds.row_padding)
+        return fill_padding(matrix.mT, clouds.column_padding).mT
 
     def extra_repr(self) -> str:
         return f"{describe(self.fn)}, maximize={self.maximize}"
@@ -69,8 +73,13 @@ class Martingale(Linear):
     model-free bounds on the price of the payoff ``fn``.
     """
 
+    _is_constrained = True
+
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
 
     def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(pair_cost=self._pair_cost(clouds), features=clouds.y, target=clouds.x)
+        return replace(super()._terms(clouds), features=clouds.y, required_moments=clouds.x)
+
+    def _moment_count(self, clouds: Clouds) -> int:
+        return clouds.y.shape[-1]

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchwot._problem.clouds import Clouds
-from torchwot._problem.functions import Outer, require_output
+from torchwot._problem import Clouds, Terms
+from torchwot._problem.functions import ConvexFunction, require_output
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import Array, require
-from torchwot.costs._base import Cost, Terms, describe, require_same_space
+from torchwot.costs._base import Cost, describe, require_same_space
 
 
 class _VarianceReward(Cost):
@@ -49,7 +49,7 @@ class WeakQuadratic(_VarianceReward):
         linear = torch.cat([-x, ((1 - gamma) / 2).expand_as(x[..., :1])], dim=-1)
         is_coordinate = torch.arange(features.shape[-1], device=x.device) < y.shape[-1]
         matrix = gamma * torch.diag(is_coordinate.to(x.dtype))
-        return Terms(features=features, outer=_QuadraticForm(dot(x, x) / 2, linear, matrix))
+        return Terms(features=features, function=_QuadraticForm(dot(x, x) / 2, linear, matrix))
 
 
 class WeakKernel(_VarianceReward):
@@ -108,7 +108,8 @@ class WeakKernel(_VarianceReward):
         # Var(K) = K·diag(gram) − K·gram·K.
         norms = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         linear = (self._feature_distances(clouds.x, clouds.y, clouds.dtype) - gamma * norms) / 2
-        return Terms(outer=_QuadraticForm(torch.zeros_like(clouds.a), linear, gamma * gram))
+        zero = torch.zeros_like(clouds.a)
+        return Terms(linear, function=_QuadraticForm(zero, zero.unsqueeze(-1), gamma * gram))
 
     def _centred_gram(self, clouds: Clouds) -> Tensor:
         """Inner products of the features of y, measured from their mean."""
@@ -138,7 +139,7 @@ class WeakKernel(_VarianceReward):
         return f"{describe(self.kernel)}, {super().extra_repr()}"
 
 
-class _QuadraticForm(Outer):
+class _QuadraticForm(ConvexFunction):
     """``constant_i + linear_i·z + ½ z·matrix·z``."""
 
     is_quadratic = True
@@ -146,7 +147,7 @@ class _QuadraticForm(Outer):
     def __init__(self, constant: Tensor, linear: Tensor, matrix: Tensor) -> None:
         self._constant, self._linear, self._matrix = constant, linear, matrix
 
-    def value_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         bend = z @ self._matrix
         return self._constant + dot(self._linear + bend / 2, z), self._linear + bend
 

@@ -4,14 +4,12 @@ import inspect
 
 from torch import Tensor, nn
 
-from torchwot._api.options import MethodChoice, Options, read_options
+from torchwot._api.options import OPTION_NAMES, MethodChoice, Options, read_options
 from torchwot._api.solution import Solution
 from torchwot._api.solve import full_solution, value_only
 from torchwot._runtime.checks import Array
 from torchwot._runtime.modes import uncompiled
 from torchwot.costs import Cost
-
-_OPTION_NAMES = ("unnormalized", "reg", "method", "tol", "atol", "max_iter", "progress")
 
 
 class _Transport(nn.Module):
@@ -35,13 +33,11 @@ class _Transport(nn.Module):
         self.cost = self._options().cost
 
     def _options(self) -> Options:
-        return read_options(cost=self.cost, **{name: getattr(self, name) for name in _OPTION_NAMES})
+        return read_options(self.cost, {name: getattr(self, name) for name in OPTION_NAMES})
 
     def extra_repr(self) -> str:
         defaults = inspect.signature(_Transport.__init__).parameters
-        changed = [
-            n for n in _OPTION_NAMES if n == "tol" or getattr(self, n) != defaults[n].default
-        ]
+        changed = [n for n in OPTION_NAMES if n == "tol" or getattr(self, n) != defaults[n].default]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in changed)
 
 
@@ -89,16 +85,8 @@ class WOTLoss(_Transport):
         max_iter: int | None = None,
         progress: bool = False,
     ) -> None:
-        super().__init__(
-            cost,
-            unnormalized=unnormalized,
-            reg=reg,
-            method=method,
-            tol=tol,
-            atol=atol,
-            max_iter=max_iter,
-            progress=progress,
-        )
+        given = locals()
+        super().__init__(cost, **{name: given[name] for name in OPTION_NAMES})
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
         self.reduction = reduction

@@ -1,99 +1,95 @@
-"""``method="auto"``: run the method that should be fastest, and the other one if it fails."""
+"""``method="auto"``: run the solver that should be fastest, and the next one where it fails."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchwot._certify.convexity import has_hessian
-from torchwot._certify.stopping import Goal, Outcome
-from torchwot._problem.problem import Problem
+from torchwot._certify import SolverResult, StoppingCriteria
+from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
-from torchwot._runtime.memory import memory_limit, newton_bytes
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
-from torchwot.solvers._first_order.mirror import MirrorAscent
-from torchwot.solvers._loop import Report, run
-from torchwot.solvers._multiscale.coarse_to_fine import CoarseToFine, fastest_form
-from torchwot.solvers._second_order.interior import InteriorPoint
-from torchwot.solvers._solver import Method, WarmStart
-
-_WARM_NEWTON_SHARE = 0.5
+from torchwot.solvers._loop import Report, no_report, run
+from torchwot.solvers._multiscale.coarse_to_fine import fastest_form
+from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 
 def solve_with(
-    method: Method[Any] | None, problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
-) -> Outcome:
-    if method is None and problem.target is not None:
-        method = InteriorPoint()
-    elif method is None and not can_use_newton(problem):
-        method = MirrorAscent()
-    if isinstance(method, MirrorAscent):
-        method = fastest_form(method, problem, goal)
-    if method is not None:
-        return _run_safely(method, problem, goal, warm, report)
-
-    mirror = fastest_form(MirrorAscent(), problem, goal)
-    accuracy = _timing.relative_accuracy(problem, goal.tol, goal.atol or 0.0)
-    interior_time = _timing.newton_steps(problem, accuracy) * _timing.newton_step_time(problem)
-    if warm is not None:
-        # Newton's method gains far more from a near start than mirror ascent does.
-        interior_time *= _WARM_NEWTON_SHARE
-    is_coarse = isinstance(mirror, CoarseToFine)
-    step_time = _timing.coarse_step_time if is_coarse else _timing.mirror_step_time
-    affordable_steps = interior_time / step_time(problem)
-    if problem.avoided is not None or _timing.mirror_steps(problem, accuracy) > affordable_steps:
-        outcome = _run_safely(InteriorPoint(), problem, goal, warm, report)
-        if problem.curve is None:
-            return outcome
+    solver: Solver[Any] | None,
+    problem: Problem,
+    criteria: StoppingCriteria,
+    warm: WarmStart | None,
+    report: Report = no_report,
+) -> SolverResult:
+    attempts = _Attempts(problem, criteria, warm, report)
+    if solver is not None:
+        return attempts.run_safely(fastest_form(solver, problem, criteria))
+    (forecast, first), *others = _ranked(problem, criteria, warm is not None)
+    schedule = first._schedule(problem)
+    if not others or (schedule.may_jam and problem.convex.is_linear):
+        return attempts.run_safely(first)
+    other_forecast, second = others[0]
+    if schedule.may_jam:
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
-        return _retry(mirror, problem, goal, outcome, report)
+        return attempts.retry(second, attempts.run_safely(first))
 
-    outcome = run(mirror, problem, _trial(problem, goal, affordable_steps), warm, report)
-    return _retry(InteriorPoint(), problem, goal, outcome, report)
-
-
-def _trial(problem: Problem, goal: Goal, affordable_steps: float) -> Goal:
-    """If the guess was wrong, mirror ascent hands over once it needs the other's whole time."""
-    patience = max(20, int(affordable_steps))
-    if MirrorAscent()._follows_power_law(problem):
-        goal, patience = replace(goal, most_steps_ahead=affordable_steps), 3 * patience
-    return replace(goal, max_iter=min(patience, goal.max_iter or patience))
+    # If the forecast was wrong, it hands over once it needs the other's whole time.
+    affordable = other_forecast.steps * other_forecast.step_time / forecast.step_time
+    trial, patience = criteria, max(20, int(affordable))
+    if schedule.follows_power_law:
+        trial, patience = replace(criteria, most_steps_ahead=affordable), 3 * patience
+    trial = replace(trial, max_iter=min(patience, criteria.max_iter or patience))
+    return attempts.retry(second, run(first, problem, trial, warm, report))
 
 
-def can_use_newton(problem: Problem) -> bool:
-    needed = newton_bytes(problem.shape, problem.moment_count)
-    fits = not problem.streaming and needed <= memory_limit(problem.a.device)
-    return fits and has_hessian(problem)
+def _ranked(
+    problem: Problem, criteria: StoppingCriteria, is_warm: bool
+) -> list[tuple[Forecast, Solver[Any]]]:
+    """The solvers that support the problem and have a forecast, the fastest first."""
+    accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
+    found = []
+    for kind in SOLVERS.values():
+        solver = fastest_form(kind(), problem, criteria)
+        forecast = solver._forecast(problem, accuracy, is_warm)
+        if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
+            found += [] if solver._refusal(problem) else [(forecast, solver)]
+    return sorted(found, key=lambda pair: pair[0].steps * pair[0].step_time)
 
 
-def _run_safely(
-    method: Method[Any], problem: Problem, goal: Goal, warm: WarmStart | None, report: Report
-) -> Outcome:
-    """A warm start can jam Newton's method against the boundary, where a cold one does not."""
-    outcome = run(method, problem, goal, warm, report)
-    if warm is None or not isinstance(method, InteriorPoint):
-        return outcome
-    return _retry(method, problem, goal, outcome, report)
+class _Attempts(NamedTuple):
+    problem: Problem
+    criteria: StoppingCriteria
+    warm: WarmStart | None
+    report: Report
 
+    def run_safely(self, solver: Solver[Any]) -> SolverResult:
+        """A warm start can jam Newton's method against the boundary, where a cold one does not."""
+        result = run(solver, *self)
+        may_be_jammed = self.warm is not None and solver._schedule(self.problem).may_jam
+        return self.retry(solver, result) if may_be_jammed else result
 
-def _retry(
-    method: Method[Any], problem: Problem, goal: Goal, first: Outcome, report: Report
-) -> Outcome:
-    """Solve the unfinished problems afresh, and keep the better outcome of each."""
-    stalled_early = (first.status == Status.STALLED) & ~first.is_at_precision(problem)
-    unfinished = (first.status == Status.MAX_ITER) | stalled_early
-    if goal.max_iter is not None:
-        unfinished &= first.n_iter < goal.max_iter
-    members = unfinished.nonzero().squeeze(1)
-    if len(members) == 0:
-        return first
-    earlier = take(first, members)
-    if goal.max_iter is not None:
-        goal = replace(goal, max_iter=goal.max_iter - int(earlier.n_iter.amax()))
-    second = run(method, take(problem, members), goal, None, report)
-    first, earlier, second = (map_tensors(widened, o) for o in (first, earlier, second))
-    is_better = (second.status == Status.CONVERGED) | (
-        second.certificate.gap < earlier.certificate.gap
-    )
-    better = replace(choose(is_better, second, earlier), n_iter=earlier.n_iter + second.n_iter)
-    history = first.history + tuple((first.history[-1][0] + k, gap) for k, gap in second.history)
-    return replace(put(first, members, better), history=history, work=first.work + second.work)
+    def retry(self, solver: Solver[Any], first: SolverResult) -> SolverResult:
+        """Solve the unfinished problems afresh, and keep the better result of each."""
+        problem, criteria, _, report = self
+        stalled_early = (first.status == Status.STALLED) & ~first.is_at_precision(problem)
+        unfinished = (first.status == Status.MAX_ITER) | stalled_early
+        if criteria.max_iter is not None:
+            unfinished &= first.n_iter < criteria.max_iter
+        members = unfinished.nonzero().squeeze(1)
+        if len(members) == 0:
+            return first
+        if criteria.max_iter is not None:
+            criteria = replace(
+                criteria, max_iter=criteria.max_iter - int(first.n_iter[members].amax())
+            )
+        second = run(solver, take(problem, members), criteria, None, report)
+        history = first.history + tuple(
+            (first.history[-1][0] + k, gap) for k, gap in second.history
+        )
+        # Two solvers' states cannot be merged, so one that covers the whole batch is kept.
+        warm_state = (second if len(members) == len(unfinished) else first).warm_state
+        first, second = (map_tensors(widened, replace(r, warm_state=None)) for r in (first, second))
+        earlier = take(first, members)
+        is_better = second.certificate.gap < earlier.certificate.gap
+        better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
+        better = replace(better, n_iter=earlier.n_iter + second.n_iter)
+        return replace(put(first, members, better), history=history, warm_state=warm_state)

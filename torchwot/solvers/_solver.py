@@ -1,107 +1,85 @@
-"""What the loop asks of a solver."""
+"""What the loop asks of a solver. CONTRIBUTING.md builds a small one."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
 
-from torchwot._pairs.plans import Plan
-from torchwot._problem.convex import Tangent
-from torchwot._problem.problem import Problem
-from torchwot.solvers._timing import mirror_step_time
+from torchwot._certify import Candidates, DualPoint, Schedule
+from torchwot._pairs import Plan
+from torchwot._problem import Problem
+from torchwot._runtime.memory import first_order_bytes
+from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 
 State = TypeVar("State")
 
-
-@dataclass(frozen=True, eq=False)
-class Prices:
-    """A tangent and a column potential. Any such pair proves a bound."""
-
-    tangent: Tangent
-    potential: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class Footing:
-    """Where a first-order method stood: the plan ``exp((potential − G) / temperature)``."""
-
-    slope: Tensor
-    potential: Tensor
-    temperature: Tensor
-    step_length: Tensor
-    drift: Tensor  # its momentum: the potential's last change, and the steps behind it
-    age: Tensor
-    group: Tensor  # the label of each target, if they were merged; else 0
-
-    @staticmethod
-    def at_rest(
-        problem: Problem, slope: Tensor, potential: Tensor, temperature: Tensor
-    ) -> "Footing":
-        still = torch.zeros_like(potential)
-        length, age, group = 1 / problem.scale, still[:, 0], still.long()
-        return Footing(slope, potential, temperature, length, still, age, group)
+SOLVERS: dict[str, type["Solver[Any]"]] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """An approximate solution, in the coordinates of the problem that it is to start."""
 
-    plan: Plan | None  # None if it would have to be streamed
-    moments: Tensor
-    dual: Prices  # its tangent may be stale, and then proves nothing
-    footing: Footing
-    gap: Tensor  # how far from optimal it is thought to be
+    plan: Plan | None  # if the problem's storage can hold it
+    moments: Moments
+    dual: DualPoint  # its tangent may be stale, and then proves nothing
+    gap: PerProblem  # how far from optimal it is thought to be
+    state: Any = None  # what the earlier solver left
+    potential_shift: PerTarget | float = 0.0  # how the targets' potential has moved since
 
 
-class Method(ABC, Generic[State]):
-    """A solver. Its state is a dataclass of tensors with the batch dimension first.
+class Forecast(NamedTuple):
+    steps: float
+    step_time: float  # in the units of `_timing`
 
-    ``_start`` and ``_step`` act on the whole batch, and as a rule read nothing back to the host.
+
+class Solver(ABC, Generic[State]):
+    """A subclass with ``name="..."`` is what ``method="..."`` means, once it is imported.
+
+    Its state is a dataclass of tensors with the batch dimension first. ``_step`` is a pure
+    function of them: it reads nothing back to the host, and no shape depends on the data.
     """
 
-    _max_iter: ClassVar[int]
-    _patience: ClassVar[int]  # steps without progress that count as a stall
-    _stalls_only_on_precision: ClassVar[bool]
-    # A certificate is put off while `_estimate` is this many times the goal, but never past
-    # the steps below, or twice those of the last one.
-    _estimate_slack: ClassVar[float] = 1.0
-    _first_certificate_by: ClassVar[int] = 12
+    _needs_float64: ClassVar[bool] = False
+    _holds_constraints: ClassVar[bool] = False  # those of a martingale
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__()
+        if name is not None:
+            SOLVERS[name] = cls
 
     @abstractmethod
-    def _steps_between_checks(self, problem: Problem, done: int) -> int: ...
-
-    def _follows_power_law(self, problem: Problem) -> bool:
-        """Whether a gap tells how many steps are left, so that checks can be timed by it."""
-        return False
-
-    def _step_time(self, problem: Problem) -> float:
-        return mirror_step_time(problem)
-
-    @abstractmethod
-    def _start(self, problem: Problem, warm: WarmStart | None) -> State: ...
+    def _init(self, problem: Problem, warm: WarmStart | None) -> State: ...
 
     @abstractmethod
     def _step(self, problem: Problem, state: State) -> State: ...
 
     @abstractmethod
-    def _plans(self, problem: Problem, state: State) -> list[Plan]:
-        """Candidates for the answer, rounded onto the marginals."""
+    def _candidates(self, problem: Problem, state: State) -> Candidates: ...
 
-    @abstractmethod
-    def _prices(self, problem: Problem, state: State) -> list[Prices]:
-        """Candidates for the bound."""
+    def _refusal(self, problem: Problem) -> str | None:
+        """What the problem lacks, if this solver does not support it."""
+        return None
 
-    @abstractmethod
-    def _footing(self, problem: Problem, state: State) -> Footing: ...
+    def _streaming(self) -> bool | None:
+        """Whether the plan must be streamed, or must not be. None leaves it to the size."""
+        return False
 
-    def _estimate(self, problem: Problem, state: State) -> tuple[Tensor, Tensor] | None:
+    def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
+        return first_order_bytes(shape, dtype, whole_kernel=moments == shape[2])
+
+    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast | None:
+        """The cost of a gap of ``accuracy`` times the scale. Without one, "auto" passes it by."""
+        return None
+
+    def _schedule(self, problem: Problem) -> Schedule:
+        return Schedule()
+
+    def _estimate(self, problem: Problem, state: State) -> tuple[PerProblem, PerProblem] | None:
         """A cheap guess of the value and the gap, if there is one."""
         return None
 
-    def _prepared(self, problem: Problem) -> Problem:
-        return problem
-
-    def _iteration_limit(self) -> int:
-        return self._max_iter
+    def _warm_state(self, problem: Problem, state: State) -> Any:
+        """Tensors to be handed back in `WarmStart.state`. No other code looks inside."""
+        return None

@@ -1,29 +1,24 @@
 """Rough running times, in microseconds on two CPU cores, for choosing between methods.
 
-The constants are fitted to ``python -m experiments.benchmarks.auto``. Only their ratios matter.
+The constants are fitted to ``python -m experiments.benchmarks.auto``. Only their ratios matter,
+and only to speed: every method is held to the same certificate.
 """
 
 import math
 
 import torch
 
-from torchwot._pairs.products import sum_over_pairs
-from torchwot._problem.problem import Problem
+from torchwot._pairs import sum_over_pairs
+from torchwot._problem import Problem
 from torchwot._runtime.batch import dot
 
 
-def recentrings(problem: Problem) -> int:
-    """How many of Gondzio's correctors pay. They help where the boundary cuts steps short."""
-    is_costly_to_factor = min(problem.shape[1:]) >= 128
-    return 2 if is_costly_to_factor and not (problem.is_bent or problem.reg) else 1
-
-
-def newton_step_time(problem: Problem) -> float:
+def newton_step_time(problem: Problem, correctors: int) -> float:
     size, n, m = problem.shape
-    d = problem.moment_count
+    d = problem.features.count
     rows = n * max(1, d + (not problem.unnormalized))
     side = min(m, rows)
-    passes = n * m * (0.02 + 0.006 * recentrings(problem) + 0.004 * d + 6e-5 * d * d) + n * (
+    passes = n * m * (0.02 + 0.006 * correctors + 0.004 * d + 6e-5 * d * d) + n * (
         0.3 * d + 0.02 * d * d
     )
     factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
@@ -36,11 +31,11 @@ def newton_step_time(problem: Problem) -> float:
 
 def mirror_step_time(problem: Problem) -> float:
     size, n, m = problem.shape
-    d = problem.moment_count
-    per_pair = 0.002 + (0.012 if problem.features is None else 5e-5 * d) + 0.002 * (d == 0)
+    d = problem.features.count
+    per_pair = 0.002 + (0.012 if problem.features.is_identity else 5e-5 * d) + 0.002 * (d == 0)
     if problem.unnormalized:
         per_pair *= 0.7
-    width = 1 if problem.work_dtype == torch.float32 else 2
+    width = 1 if problem.storage.dtype == torch.float32 else 2
     newton = 0 if problem.unnormalized or m > 32 else 150 + size * (4 + 0.03 * m * m)
     sweeps = 300 * (d == 0 and m > 32)
     return (
@@ -54,44 +49,46 @@ def mirror_step_time(problem: Problem) -> float:
 
 def coarse_step_time(problem: Problem) -> float:
     size, n, _ = problem.shape
-    return 1500 + _cost_overhead(problem, 2) + size * n * problem.moment_count**2 * 0.6
+    return 1500 + _cost_overhead(problem, 2) + size * n * problem.features.count**2 * 0.6
 
 
 def _cost_overhead(problem: Problem, calls: int) -> float:
-    return 70 * calls * problem.is_bent
+    return 70 * calls * (not problem.convex.is_quadratic)
 
 
 def relative_accuracy(problem: Problem, tol: float, atol: float) -> float:
     """The gap that is asked for, over the problem's scale, guessing the optimum from the start."""
-    value = torch.zeros_like(problem.scale)
-    if problem.curve is not None:
-        value = dot(problem.a, problem.curve.value(problem.product_moments()))
-    if problem.pair_cost is not None and problem.avoided is None:
-        value = sum_over_pairs(problem.a, problem.pair_cost, problem.b)
-    least = problem.scale / (50 if 0 < problem.moment_count <= 8 else 12)
+    value = dot(problem.a, problem.convex.value(problem.product_moments()))
+    if problem.linear.matrix is not None and problem.linear.avoided is None:
+        value = value + sum_over_pairs(problem.a, problem.linear.matrix, problem.b)
+    least = problem.scale / (50 if 0 < problem.features.count <= 8 else 12)
     size = torch.where(value > 0, value - 2 * problem.scale, -value).maximum(least)
     return max(float(((tol * size + atol) / problem.scale).amin()), 1e-16)
 
 
 def newton_steps(problem: Problem, accuracy: float) -> float:
-    is_hard = 0 < problem.moment_count < 6 and not problem.reg and not problem.unnormalized
+    is_hard = 0 < problem.features.count < 6 and not problem.reg and not problem.unnormalized
     doublings = math.log2(max(8, math.sqrt(problem.shape[1] * problem.shape[2])) / 8)
-    lopsided = 1.5 * abs(math.log2(problem.shape[1] / problem.shape[2])) * (problem.curve is None)
+    lopsided = (
+        1.5 * abs(math.log2(problem.shape[1] / problem.shape[2])) * (problem.convex.is_linear)
+    )
     return 2.5 + lopsided + _digits(accuracy) * (0.65 + doublings * (0.24 if is_hard else 0.15))
 
 
 def mirror_steps(problem: Problem, accuracy: float) -> float:
-    if problem.curve is None and problem.unnormalized:
+    if problem.linear.avoided is not None:
+        return math.inf
+    if problem.convex.is_linear and problem.unnormalized:
         return 4
-    if problem.curve is None:
+    if problem.convex.is_linear:
         steps = 5 + (problem.shape[1] * problem.shape[2] / 200**2) ** 0.25 * 1.4 / accuracy**0.4
     else:
         steps = (3.3 if problem.unnormalized else 1.7) / accuracy**0.5
     if problem.reg:
         stiffness = float(problem.scale.amax()) / problem.reg
-        per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.curve is None else 0.4)
+        per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.convex.is_linear else 0.4)
         steps = min(steps, per_digit * _digits(accuracy) ** 1.5)
-    return max(steps, 6 if problem.curve is None else 10)
+    return max(steps, 6 if problem.convex.is_linear else 10)
 
 
 def _digits(accuracy: float) -> float:

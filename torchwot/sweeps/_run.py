@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from tqdm.auto import tqdm
 
-from torchwot._api.report import warn
-from torchwot._io.choices import usable_device
 from torchwot._io.files import protect_inputs
 from torchwot._io.tables.writing import write_table
-from torchwot._runtime.status import ConvergenceWarning
+from torchwot._runtime.precision import usable_device
+from torchwot._runtime.status import ConvergenceWarning, warn
 from torchwot.sweeps import _store
 from torchwot.sweeps._batches import make_batches
 from torchwot.sweeps._cluster import solve_on_cluster

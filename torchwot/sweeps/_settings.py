@@ -7,7 +7,8 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from torchwot._io.choices import COSTS, METHODS, suggest
+from torchwot._api.options import method_names
+from torchwot._io.choices import COSTS, suggest
 from torchwot._io.tables.options import OPTION_NAMES
 
 MOST_POINTS = 10**6
@@ -31,7 +32,7 @@ CES = {"zeta": Key(float, 0.5), "sigma": Key(float, 0.5)}
 SOLVER = {  # passed to `solve` as they are
     "unnormalized": Key(bool, False),
     "reg": Key(float, 0.0),
-    "method": Key(str, "auto", METHODS),
+    "method": Key(str, "auto", method_names()),
     "tol": Key(float, 1e-4),
     "atol": Key(float),
     "max_iter": Key(int),

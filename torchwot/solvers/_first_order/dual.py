@@ -1,33 +1,38 @@
-"""Algorithm 2 of the paper: firms respond to wages, and wages to excess demand."""
+"""Descent on the wages: Algorithm 2 of Paty, Choné and Kramarz (2022).
+
+    P ← P ⊙ exp(γ1 (∇f(P) − φ)), with its rows rescaled in WOT;    φ ← φ ⊙ exp(−γ2 (b − Pᵀ1)).
+
+Firms respond to wages, and wages to excess demand.
+"""
 
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from torchwot._certify.rounding import roundings
-from torchwot._pairs.plans import Plan
-from torchwot._problem.problem import Problem
+from torchwot._certify import Candidates, DualPoint, Schedule
+from torchwot._pairs import Plan
+from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_number
+from torchwot._runtime.shapes import Moments, PerTarget
 from torchwot.solvers._first_order import accelerated
-from torchwot.solvers._first_order.accelerated import AcceleratedState
+from torchwot.solvers._first_order.accelerated import AcceleratedState, WarmState
 from torchwot.solvers._first_order.sinkhorn import Exponent, respond
-from torchwot.solvers._solver import Footing, Method, Prices, WarmStart
+from torchwot.solvers._solver import Solver, WarmStart
 
-_CAUTION = 0.15  # wages lag the plan by a step, which leaves room for only a short one
-_INNER_STEPS = 10
+_SAFETY_FACTOR = 0.15  # wages lag the plan by a step, which leaves room for only a short one
+_INNER_STEPS = 10  # more let firms answer the wages fully, for fewer wage updates
 
 
 @dataclass(frozen=True, eq=False)
 class PrintedState:
     exponent: Exponent
-    wages: Tensor  # φ; the column potential of the minimised problem is −φ
-    moments: Tensor
+    wages: PerTarget  # φ; the column potential of the minimised problem is −φ
+    moments: Moments
     plan: Plan | None
 
 
 @dataclass(frozen=True)
-class DualDescent(Method[AcceleratedState | PrintedState]):
+class DualDescent(Solver[AcceleratedState | PrintedState], name="dual"):
     """Descend on the wages φ. The plan is never projected onto the workers' weights.
 
     By default firms take one accelerated step, of a length found by backtracking, and each wage
@@ -50,9 +55,7 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
     outer_steps: int | None = None
     inner_steps: int | None = None
 
-    _max_iter = 50_000
-    _patience = 400
-    _stalls_only_on_precision = True
+    _needs_float64 = True
 
     def __post_init__(self) -> None:
         for name in ("plan_step", "wage_step"):
@@ -67,13 +70,13 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
                 f"the printed algorithm needs both plan_step and wage_step, got {self!r}"
             )
 
-    def _iteration_limit(self) -> int:
-        return self.outer_steps or self._max_iter
+    def _streaming(self) -> None:
+        return None
 
-    def _steps_between_checks(self, problem: Problem, done: int) -> int:
-        return min(max(10, done // 16), 50)
+    def _schedule(self, problem: Problem) -> Schedule:
+        return Schedule(lambda done: min(max(10, done // 16), 50), self.outer_steps or 50_000, 400)
 
-    def _start(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState | PrintedState:
+    def _init(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState | PrintedState:
         state = accelerated.start(problem, warm, None, projects=False)
         if self.plan_step is None:
             return state
@@ -90,7 +93,11 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
         if isinstance(state, PrintedState):
             return self._printed_step(problem, state)
         return accelerated.advance(
-            problem, state, lambda tilt: respond(problem, tilt), momentum=True, caution=_CAUTION
+            problem,
+            state,
+            lambda tilt: respond(problem, tilt),
+            momentum=True,
+            safety_factor=_SAFETY_FACTOR,
         )
 
     def _printed_step(self, problem: Problem, state: PrintedState) -> PrintedState:
@@ -100,29 +107,26 @@ class DualDescent(Method[AcceleratedState | PrintedState]):
         for _ in range(self.inner_steps or _INNER_STEPS):
             newest = (step / (exponent.weight + step)).unsqueeze(1)
             potential = torch.lerp(exponent.potential, -state.wages, newest)
-            exponent = exponent.tilted(step, problem.tangent(z).slope, potential, problem.reg)
+            exponent = exponent.tilted(
+                step, problem.convex.tangent(z).gradient, potential, problem.reg
+            )
             response = respond(problem, exponent)
             z = response.moments
-        excess_demand = problem.b * (response.demand - 1)
+        excess_demand = problem.b * (response.column_ratio - 1)
         wages = state.wages * (self.wage_step * excess_demand).clamp(max=50).exp()
         # Steps that are too long make wages explode; that is a failure to converge, not a NaN.
         return PrintedState(exponent, wages.clamp(max=1e20), z, response.plan)
 
-    def _footing(self, problem: Problem, state: AcceleratedState | PrintedState) -> Footing:
+    def _candidates(self, problem: Problem, state: AcceleratedState | PrintedState) -> Candidates:
         if isinstance(state, AcceleratedState):
-            return accelerated.footing(state)
-        exponent = state.exponent
-        return Footing.at_rest(
-            problem, exponent.mean_slope, exponent.potential, 1 / exponent.weight
-        )
-
-    def _plans(self, problem: Problem, state: AcceleratedState | PrintedState) -> list[Plan]:
-        if isinstance(state, AcceleratedState):
-            return accelerated.plans(problem, state)
+            return accelerated.candidates(problem, state)
         assert state.plan is not None
-        return roundings(problem, state.plan)
+        point = DualPoint(problem.convex.tangent(state.moments), -state.wages)
+        return Candidates([state.plan], [point])
 
-    def _prices(self, problem: Problem, state: AcceleratedState | PrintedState) -> list[Prices]:
+    def _warm_state(self, problem: Problem, state: AcceleratedState | PrintedState) -> WarmState:
         if isinstance(state, AcceleratedState):
-            return accelerated.prices(problem, state)
-        return [Prices(problem.tangent(state.moments), -state.wages)]
+            return accelerated.warm_state(state)
+        exponent = state.exponent
+        stand = exponent.mean_gradient, exponent.potential, 1 / exponent.weight
+        return WarmState.at_rest(problem, *stand)
