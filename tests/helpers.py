@@ -38,6 +38,18 @@ def squared_error(x, z):
     return (x - z).square().sum(-1)
 
 
+def payoff(x, y):
+    return squared_distances(x, y) ** 1.15
+
+
+def martingale_problem(seed, n, m, q):
+    """x are the barycenters of a random plan, so a martingale exists."""
+    rng = np.random.default_rng(seed)
+    y, plan = rng.normal(size=(m, q)), rng.uniform(size=(n, m)) ** 8
+    plan /= plan.sum()
+    return [double(v) for v in (plan @ y / plan.sum(1)[:, None], y, plan.sum(1), plan.sum(0))]
+
+
 def crowding(x, y, kernel):
     return (kernel * squared_distances(x, y) + kernel.square()).sum(-1)
 

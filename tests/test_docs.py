@@ -2,14 +2,17 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pytest
+import torch
 
 import torchwot
+from torchwot.solvers._solver import SOLVERS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -17,12 +20,19 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_their_claims_hold(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
+    assert re.search(r"^ *assert ", "".join(examples(page)), re.M), "the page checks no result"
+    with mock.patch.dict(SOLVERS):  # the contributor's guide registers one
+        for example in examples(page):
+            exec(compile(example, page.name, "exec"), names)
+            for result in names.values():
+                if isinstance(result, torchwot.Solution):
+                    assert result.converged.all() and result.value.isfinite().all()
+                if isinstance(result, torch.Tensor) and result.is_leaf and result.grad is not None:
+                    assert result.grad.isfinite().all() and result.grad.any()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

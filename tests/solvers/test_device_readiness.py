@@ -8,8 +8,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import random_market, random_problem, squared_distances, squared_error
-from tests.test_constraints import martingale_problem
+from tests.helpers import (
+    martingale_problem,
+    random_market,
+    random_problem,
+    squared_distances,
+    squared_error,
+)
 from torchwot import WageLayer, costs, solve
 from torchwot._certify.certificate import certify
 from torchwot._pairs.storage import Storage

@@ -15,7 +15,7 @@ import pytest
 import torchwot
 from torchwot._cli import main, outputs
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FIRMS = "firm,productivity,math,verbal\nAcme,1,1,0\nBolt,1,0.5,0.5\nCorp,1,0,1\n"
 WORKERS = "worker,verbal,math\nquant,0,1\npoet,1,0\n"
 

@@ -7,12 +7,13 @@ from tests.helpers import (
     assert_close,
     double,
     line,
+    martingale_problem,
+    payoff,
     random_market,
     random_problem,
     squared_distances,
     squared_error,
 )
-from tests.test_constraints import martingale_problem, payoff
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
 from torchwot._gradients import adjoint, conjugate
 from torchwot._problem.kkt import KKTSystem

@@ -16,7 +16,7 @@ from torchwot import sweeps
 from torchwot._cli import main
 from torchwot.sweeps import _solving, _store
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 GRID = "n = [3, 4, 5]\nsigma = [0.2, 0.5]"  # three batches of two
 
 KILLED_IN_SECOND_WRITE = """

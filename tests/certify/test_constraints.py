@@ -15,6 +15,8 @@ from tests.helpers import (
     assert_feasible,
     double,
     line,
+    martingale_problem,
+    payoff,
     random_problem,
     squared_distances,
 )
@@ -34,18 +36,6 @@ def highs(matrix, a, b, martingale=None):
         matrix.ravel()[allowed], A_eq=np.vstack(rows)[:, allowed], b_eq=np.concatenate(sides)
     )
     return result.fun if result.status == 0 else np.inf
-
-
-def payoff(x, y):
-    return squared_distances(x, y) ** 1.15
-
-
-def martingale_problem(seed, n, m, q):
-    """x are the barycenters of a random plan, so a martingale exists."""
-    rng = np.random.default_rng(seed)
-    y, plan = rng.normal(size=(m, q)), rng.uniform(size=(n, m)) ** 8
-    plan /= plan.sum()
-    return [double(v) for v in (plan @ y / plan.sum(1)[:, None], y, plan.sum(1), plan.sum(0))]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

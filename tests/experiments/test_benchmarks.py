@@ -1,0 +1,59 @@
+"""The benchmarks run, and reach the accuracy that they state. Their times are not tested."""
+
+import re
+
+import pytest
+
+from experiments import demo
+from experiments.benchmarks import accuracy, auto, layers, scale, speed
+
+
+@pytest.fixture
+def rows_of(device, tmp_path, capsys):
+    def run(benchmark):
+        benchmark.main(["--quick", "--device", device.type, "--out", str(tmp_path)])
+        lines = capsys.readouterr().out.splitlines()
+        return [line.strip("| ").split(" | ") for line in lines if line.startswith("| ")]
+
+    return run
+
+
+def test_our_errors_are_within_the_stated_gaps(rows_of):
+    _, *rows = rows_of(speed)
+    assert len(rows) == len(speed.rows(quick=True))
+    for work, _, _, error, _, peer_error, *_ in rows:
+        stated = re.search(r"gap (\S+)", work)
+        assert float(error) <= (float(stated[1]) if stated else 1e-3)
+        assert float(peer_error) < 0.1  # the peer solved the same problem
+
+
+def test_the_layer_and_its_peer_find_the_same_gradient(rows_of):
+    errors = {row[0]: float(row[3]) for row in rows_of(layers) if "Layer" in row[0]}
+    assert errors["WOTLayer, tol 1e-8"] < 1e-6
+    assert errors["CvxpyLayer, Clarabel"] < 1e-3
+
+
+def test_every_method_converges_in_the_comparison_with_auto(rows_of):
+    _, *rows = rows_of(auto)
+    assert len(rows) == 5
+    assert not any("inf" in cell for row in rows for cell in row)
+
+
+def test_errors_fall_with_the_tolerance(rows_of, device, tmp_path):
+    optimum, runs = accuracy.curves(8, 2, device, quick=False)
+    for name in ("torchwot, interior", "CVXPY + Clarabel"):
+        assert runs[name][-1][1] == pytest.approx(optimum, rel=1e-7)
+    assert rows_of(accuracy)[1][0] == "interior"
+    assert (tmp_path / "accuracy.png").stat().st_size > 10_000
+
+
+def test_the_scale_benchmark_certifies_each_cloud(rows_of):
+    gaps = [float(row[4]) for row in rows_of(scale) if row[0] in ("shifted", "heavy-tailed")]
+    assert len(gaps) == 2 and max(gaps) <= 1e-2
+
+
+def test_the_demo_prints_the_known_values(capsys):
+    demo.main()
+    printed = capsys.readouterr().out
+    assert "1.743121" in printed
+    assert "3.69079" in printed
