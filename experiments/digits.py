@@ -28,10 +28,8 @@ def measure(images, held_out):
     return {"distance": float(ot.emd2([], [], distances)), "spread": spread.item()}
 
 
-def train(cost, training, held_out, steps, batch_size):
-    """Returns the held-out measures by step, and the trained generator's images."""
-    torch.manual_seed(0)  # every cost gets the same network, noise and batches
-    generator = nn.Sequential(
+def new_generator():
+    return nn.Sequential(
         nn.Linear(NOISE_SIZE, 128),
         nn.SiLU(),
         nn.Linear(128, 128),
@@ -39,6 +37,12 @@ def train(cost, training, held_out, steps, batch_size):
         nn.Linear(128, 64),
         nn.Sigmoid(),
     )
+
+
+def train(cost, training, held_out, steps, batch_size):
+    """Returns the held-out measures by step, and the trained generator's images."""
+    torch.manual_seed(0)  # every cost gets the same network, noise and batches
+    generator = new_generator()
     # A minibatch is noisier than this, and atol spares a loss near 0 from being solved finely.
     criterion = torchwot.WOTLoss(cost, tol=1e-2, atol=1e-2)
     optimizer = torch.optim.Adam(generator.parameters(), lr=1e-2)

@@ -1,6 +1,9 @@
 import pytest
 import torch
 
+from torchwot._pairs import storage
+from torchwot.solvers._first_order import mirror
+
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
@@ -13,6 +16,17 @@ def one_thread():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def compiled_at_any_size(monkeypatch):
+    monkeypatch.setattr(mirror, "_FEWEST_COMPILED_PAIRS", 0)
+
+
+@pytest.fixture
+def tensor_operations(monkeypatch):
+    """Run on the CPU what every other device runs, in place of the compiled loops."""
+    monkeypatch.setattr(storage, "_COMPILED_DEVICES", ())
 
 
 @pytest.fixture(params=DEVICES)

@@ -113,11 +113,11 @@ def rows(quick):
     kinds, single = harness.KINDS, torch.float32
     entropic = partial(against_batched_pot, n=wide, size=max(2, size // 2))
     table = [
-        (f"quadratic, {n}², gap 1e-3", "POT", 10, partial(against_pot, n=n, q=2), kinds, 3),
+        (f"quadratic, {n}², gap 1e-3", "POT", 40, partial(against_pot, n=n, q=2), kinds, 3),
         (
             f"quadratic, {wide}², q = 64, float32",
             "POT",
-            25,
+            50,
             partial(against_pot, n=wide, q=64, dtype=single),
             kinds,
             3,
@@ -125,12 +125,12 @@ def rows(quick):
         (
             f"{size} × {small}², float32",
             "POT in a loop",
-            25,
+            60,
             partial(against_pot, n=small, q=2, size=size, dtype=single),
             kinds,
             1,
         ),
-        (f"quadratic, {n}², gap 1e-6", "Clarabel", 15, partial(against_clarabel, n=n), kinds, 3),
+        (f"quadratic, {n}², gap 1e-6", "Clarabel", 40, partial(against_clarabel, n=n), kinds, 3),
         (
             f"CES, {n}², gap 1e-6",
             "Clarabel",

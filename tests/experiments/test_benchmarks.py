@@ -5,7 +5,7 @@ import re
 import pytest
 
 from experiments import demo
-from experiments.benchmarks import accuracy, auto, layers, scale, speed
+from experiments.benchmarks import accuracy, auto, layers, operations, scale, speed, training
 
 
 @pytest.fixture
@@ -50,6 +50,18 @@ def test_errors_fall_with_the_tolerance(rows_of, device, tmp_path):
 def test_the_scale_benchmark_certifies_each_cloud(rows_of):
     gaps = [float(row[4]) for row in rows_of(scale) if row[0] in ("shifted", "heavy-tailed")]
     assert len(gaps) == 2 and max(gaps) <= 1e-2
+
+
+def test_each_weak_loss_is_certified_beside_geomloss(rows_of):
+    rows = [row for row in rows_of(training) if row[0] in ("synthetic", "digits", "patches")]
+    ratios = [float(ratio) for row in rows for cell in row[3:] for ratio in cell.split(", ")]
+    assert len(ratios) == 18 and min(ratios) > 0
+
+
+def test_a_check_reads_the_device_once(rows_of):
+    _, *rows = rows_of(operations)
+    for method, _, _, _, checks, _, _, reads, _ in rows:
+        assert method != "MirrorAscent" or int(reads) <= int(checks) + 10
 
 
 def test_the_demo_prints_the_known_values(capsys):

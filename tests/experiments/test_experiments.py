@@ -2,7 +2,7 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from experiments import digits, estimation, figures, real_workers
+from experiments import digits, estimation, figures, race, real_workers
 from torchwot import costs
 
 
@@ -38,6 +38,14 @@ def test_the_plain_cost_collapses_and_the_weak_quadratic_one_learns_digits(tmp_p
     assert learned["distance"] < 0.75 * collapsed["distance"]
     assert learned["distance"] < results["before training"]["distance"] / 3
     assert_is_a_picture(tmp_path / "digits.png")
+
+
+def test_every_loss_in_the_race_improves_on_the_untrained_generator(tmp_path):
+    histories = race.main(["--quick", "--out", str(tmp_path)])
+    assert len(histories) == 4
+    for history in histories.values():
+        assert history[max(history)]["distance"] < history[0.0]["distance"]
+    assert_is_a_picture(tmp_path / "race.png")
 
 
 def test_estimation_recovers_both_parameters_to_one_percent(tmp_path):

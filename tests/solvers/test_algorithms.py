@@ -18,6 +18,7 @@ from torchwot._certify.stopping import Schedule
 from torchwot._pairs.storage import Storage
 from torchwot._problem.clouds import read_clouds
 from torchwot._problem.setup import build_problem
+from torchwot.costs._base import Request
 from torchwot.economics import market
 from torchwot.solvers import DualDescent, MirrorAscent, _loop, _timing
 from torchwot.solvers._first_order import accelerated
@@ -175,7 +176,7 @@ def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
     assert_close(handed_over.value, direct.value, atol=1e-9)
 
 
-def test_certificates_are_put_off_while_the_goal_is_far(monkeypatch):
+def test_certificates_are_put_off_while_the_goal_is_far(tensor_operations, monkeypatch):
     calls, certify = [], _loop.certify
     monkeypatch.setattr(_loop, "certify", lambda *args: calls.append(0) or certify(*args))
     problem = random_problem(0, 40, 50)
@@ -191,18 +192,20 @@ def test_rounding_in_the_column_ratios_does_not_cut_the_step():
     x, y, a, b = (t.float() for t in random_problem(0, 40, 50))
     clouds = read_clouds(x, y, a, b, ())
     storage = Storage(torch.float32, x.device, 1)
-    problem = build_problem(clouds, costs.Quadratic()._terms(clouds), storage)
-    old = MirrorAscent()._init(problem, None).iterate
+    terms = costs.Quadratic()._terms(clouds, Request(torch.float32, True, False))
+    problem = build_problem(clouds, terms, storage)
+    old = MirrorAscent()._init(problem, None, None).iterate
     move = torch.full_like(old.moments, 1e-3)
+    gradient = problem.working.convex.gradient(old.mean_moments - move / 2)
     # A constant added to the column factor changes no plan, but it weighs the column ratios' error.
     new = replace(
         old,
         exponent=replace(old.exponent, gradient=old.exponent.gradient - 1.01 * move),
         moments=old.moments + move,
-        column=old.column + 20,
+        columns=replace(old.columns, offset=old.columns.offset + 20),
     )
-    exact, rounded = (
-        accelerated._stable_length(problem, old, iterate, move, torch.ones(1))
-        for iterate in (new, replace(new, column_ratio=new.column_ratio - 1e-7))
+    rounded = replace(new, columns=replace(new.columns, supply=new.columns.supply - 1e-7))
+    exact, found = (
+        accelerated._stable_length(problem, old, iterate, gradient) for iterate in (new, rounded)
     )
-    assert 1 <= rounded <= exact
+    assert 1 <= found <= exact

@@ -91,9 +91,9 @@ def test_a_loose_tolerance_needs_few_clusters(cluster_counts):
 
 def test_a_sparse_support_changes_no_digit_that_matters(monkeypatch):
     x, y, a, b = random_problem(2, 200, 300)
-    areas, construct = [], sparse.BlockSparse.__init__
+    areas, construct = [], sparse.BlockSparse.of
     monkeypatch.setattr(
-        sparse.BlockSparse, "__init__", lambda k, p, t: areas.append(t.area) or construct(k, p, t)
+        sparse.BlockSparse, "of", lambda p, t: areas.append(t.area) or construct(p, t)
     )
     stored = solve(x, y, a, b, method=STREAMING, tol=1e-2)
     assert 0 < areas[-1] <= 200 * 300 / 2

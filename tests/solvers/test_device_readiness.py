@@ -21,6 +21,7 @@ from torchwot._pairs.storage import Storage
 from torchwot._problem.clouds import read_clouds
 from torchwot._problem.setup import build_problem
 from torchwot._runtime.batch import map_tensors
+from torchwot.costs._base import Request
 from torchwot.solvers import DualDescent, InteriorPoint, MirrorAscent
 
 aten = torch.ops.aten
@@ -55,9 +56,9 @@ class Copies(TorchFunctionMode):
 @pytest.mark.parametrize("cost", [costs.Quadratic(), costs.Barycentric(squared_error)])
 @pytest.mark.parametrize(
     ("method", "few", "many", "apart"),
-    [("mirror", 20, 120, 10), ("dual", 20, 120, 10), ("interior", 4, 8, 1)],
+    [("mirror", 32, 128, 16), ("dual", 20, 120, 10), ("interior", 4, 8, 1)],
 )
-def test_the_loop_reads_the_device_once_a_check(cost, method, few, many, apart):
+def test_the_loop_reads_the_device_once_a_check(tensor_operations, cost, method, few, many, apart):
     problem = random_problem(0, 40, 50, batch=(3,))
 
     def reads(steps):
@@ -162,17 +163,19 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
     clouds = read_clouds(*points, ())
     storage = Storage(torch.float64 if method._needs_float64 else torch.float32, clouds.a.device, 1)
     shape = options.get("unnormalized", False), options.get("reg", 0.0)
-    problem = build_problem(clouds, cost._terms(clouds), storage, *shape)
+    problem = build_problem(
+        clouds, cost._terms(clouds, Request(storage.dtype, True, shape[0])), storage, *shape
+    )
     with FakeTensorMode(), torch.inference_mode(), WithoutDeviceGuards():
 
         def fake(tensor):
             return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
 
         problem = map_tensors(fake, problem)
-        if not problem.convex.is_linear:
+        if not problem.convex.is_quadratic:
             fields, resting = vars(problem.convex.function), problem.product_moments()
             fields.update({key: fake(t) for key, t in fields.items() if torch.is_tensor(t)})
             problem = replace(problem, convex=replace(problem.convex, resting=lambda: resting))
-        state = method._step(problem, method._step(problem, method._init(problem, None)))
+        state = method._advance(problem, method._init(problem, None, None), 8)
         certificate = certify(problem, method._candidates(problem, state))
     assert certificate.gap.device.type == "cuda"

@@ -67,10 +67,15 @@ def build_solution(solved: Solved) -> Solution:
 def _bracket(solved: Solved) -> tuple[Tensor, Tensor]:
     """Value and bound in the results' dtype, rounded outwards so that they still hold."""
     certificate, dtype = solved.result.certificate, solved.clouds.dtype
-    infeasible = solved.result.status == Status.INFEASIBLE
-    value = certificate.primal.value.masked_fill(infeasible, torch.inf)
-    bound = certificate.dual.bound.masked_fill(infeasible, torch.inf)
-    return solved.sign * _rounded_up(value, dtype), -solved.sign * _rounded_up(-bound, dtype)
+    both = torch.stack([certificate.primal.value, -certificate.dual.bound])
+    value, negated = _rounded_up(both, dtype)
+    if solved.problem.has_hard_constraints:
+        infeasible = solved.result.status == Status.INFEASIBLE
+        value, negated = (
+            value.masked_fill(infeasible, torch.inf),
+            negated.masked_fill(infeasible, -torch.inf),
+        )
+    return solved.sign * value, -solved.sign * negated
 
 
 def _rounded_up(exact: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,8 @@
 """One call, from checked inputs to a solved `Problem`."""
 
+from dataclasses import replace
+from functools import partial
+
 import torch
 
 from torchwot._api.options import Options
@@ -14,8 +17,11 @@ from torchwot._problem import Clouds, build_problem, read_clouds
 from torchwot._runtime.checks import Array
 from torchwot._runtime.memory import keep_freed_memory, require_memory
 from torchwot._runtime.precision import working_dtype
+from torchwot._runtime.status import Status
+from torchwot.costs._base import Request
 from torchwot.solvers import InteriorPoint, MirrorAscent
 from torchwot.solvers._choice import solve_with
+from torchwot.solvers._loop import Report
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones keep every gradient
 
@@ -28,7 +34,22 @@ def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: O
 
 def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Solved:
     keep_freed_memory()
-    storage, terms = _choose_storage(clouds, options), options.cost._terms(clouds)
+    storage = _choose_storage(clouds, options)
+    with progress_bar(options.progress, storage.batch_size) as report:
+        solved = _solve(clouds, options, init, storage, report)
+        may_need_float64 = storage.dtype != torch.float64 and not solved.result.has_converged
+        if may_need_float64 and (solved.result.status == Status.STALLED).any():
+            solved = _solve(clouds, options, init, replace(storage, dtype=torch.float64), report)
+    if not solved.result.has_converged:
+        warn_of_failures(solved.problem, solved.result, clouds.batch_shape, options.tol)
+    return solved
+
+
+def _solve(
+    clouds: Clouds, options: Options, init: Solution | None, storage: Storage, report: Report
+) -> Solved:
+    request = Request(storage.dtype, storage.has_room(0), options.unnormalized)
+    terms = options.cost._terms(clouds, request)
     with torch.no_grad():
         problem = build_problem(clouds, terms, storage, options.unnormalized, options.reg)
         if options.method and (lack := options.method._refusal(problem)):
@@ -36,11 +57,10 @@ def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Solve
         check_hessian(problem, problem.product_moments())
         warm = None if init is None else read_warm_start(problem, init, clouds.batch_shape)
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
-        with progress_bar(options.progress, problem.shape[0]) as report:
-            result = solve_with(options.method, problem, criteria, warm, report)
+        result = solve_with(options.method, problem, criteria, warm, report)
         check_hessian(problem, result.certificate.primal.moments)
-        warn_of_failures(problem, result, clouds.batch_shape, options.tol)
-    return Solved(clouds, terms, options.cost._terms, criteria, problem, result)
+    terms_on = partial(options.cost._terms, request=request._replace(dtype=torch.float64))
+    return Solved(clouds, terms, terms_on, criteria, problem, result)
 
 
 def _choose_storage(clouds: Clouds, options: Options) -> Storage:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchwot._api.solution import Solution
-from torchwot._certify.certificate import DualPoint, dual_bound, marginal_error
+from torchwot._certify.certificate import DualPoint, best_dual, marginal_error
 from torchwot._problem import Problem
 from torchwot._runtime.batch import dot, map_tensors
 from torchwot.solvers._solver import WarmStart
@@ -39,7 +39,7 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
     value = problem.unregularized_value(density, z)
     if problem.reg:
         value = value + problem.reg * density.divergence(problem.a, problem.b)
-    gap = (value - dual_bound(problem, DualPoint(tangent, dual.potential)).bound).abs()
+    gap = (value - best_dual(problem, [DualPoint(tangent, dual.potential)]).bound).abs()
     gap = gap + marginal_error(problem, density) * problem.scale
     gap = gap.nan_to_num(torch.inf).minimum(problem.scale)
     return WarmStart(plan, z, dual, gap, state, dual.potential - old.column)

@@ -46,6 +46,7 @@ class Primal:
     plan: Plan
     moments: Moments
     divergence: PerProblem  # KL(P | a ⊗ b), or 0 without reg
+    noise: PerProblem  # an allowance for rounding error, which `value` has already paid
     value: PerProblem
 
 
@@ -69,6 +70,10 @@ class Certificate:
     def gap(self) -> PerProblem:
         return (self.primal.value - self.dual.bound).abs()
 
+    @property
+    def noise(self) -> PerProblem:
+        return self.primal.noise + self.dual.noise
+
     def convex_gradient(self, problem: Problem) -> Moments:
         return problem.convex.tangent(self.primal.moments, self.dual.tangent.gradient).gradient
 
@@ -91,38 +96,46 @@ def certify(
     plans = (p for plan in candidates.plans for p in roundings(problem, plan, candidates.are_rough))
     primal, *rivals = [evaluate(problem, plan) for plan in plans] + ([best.primal] if best else [])
     for rival in rivals:
-        primal = choose(_beats(rival.value, primal.value), rival, primal)
+        primal = choose(_beats(rival.value, primal.value, primal.value), rival, primal)
     earlier = best.dual if best else _flat_dual(problem)
     return Certificate(primal, best_dual(problem, candidates.dual_points, earlier))
 
 
 def best_dual(problem: Problem, points: list[DualPoint], earlier: Dual | None = None) -> Dual:
-    dual, *rivals = [dual_bound(problem, point) for point in points]
-    for rival in rivals + ([earlier] if earlier else []):
-        dual = choose(_beats(-rival.bound, -dual.bound), rival, dual)
-    return dual
+    dual, *rivals = [_unguarded_dual(problem, point) for point in points]
+    for rival in rivals:
+        dual = choose(_beats(dual.bound, rival.bound, dual.bound), rival, dual)
+    noise = _rounding_allowance(problem, dual)
+    dual = replace(dual, noise=noise, bound=dual.bound - noise)
+    return choose(_beats(dual.bound, earlier.bound, dual.bound), earlier, dual) if earlier else dual
 
 
 def _flat_dual(problem: Problem) -> Dual | None:
-    """The flat tangent at the least value of h. It proves an optimum of 0 at once."""
-    if not (problem.linear.is_zero and problem.convex.has_conjugate):
+    """A cost that is never negative lies above a flat tangent, which proves an optimum of 0."""
+    if not problem.convex.is_nonnegative:
         return None
-    flat = problem.convex.tangent_with_gradient(torch.zeros_like(problem.product_moments()))
-    return _dual(problem, flat, torch.zeros_like(problem.a), torch.zeros_like(problem.b))
+    row, cost = torch.zeros_like(problem.a), problem.linear.matrix
+    gradient = torch.zeros_like(problem.product_moments()) if cost is None else -cost
+    return Dual(Tangent(gradient, row), row, torch.zeros_like(problem.b), row[:, 0], row[:, 0])
 
 
-def _beats(challenger: PerProblem, holder: PerProblem) -> PerProblem:
-    return (challenger < holder) | holder.isnan()
+def _beats(lower: PerProblem, higher: PerProblem, holder: PerProblem) -> PerProblem:
+    return (lower < higher) | holder.isnan()
 
 
 def evaluate(problem: Problem, plan: Plan) -> Primal:
     z = problem.moments(plan)
-    value = problem.unregularized_value(plan, z)
-    divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(value)
-    value = value + problem.reg * divergence
+    convex = dot(problem.a, problem.convex.value(z))
+    linear = problem.linear.value(plan, problem.a, problem.b)
+    divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(convex)
+    # In a Gram form the two terms are far larger than their sum.
+    noise = (convex.abs() + abs(linear)).mul_(
+        problem.convex.resolution * (not problem.linear.is_zero)
+    )
+    value = (convex + linear + noise).add_(divergence, alpha=problem.reg)
     if problem.linear.avoided is not None or problem.convex.is_constraint:
         value = torch.where(_is_feasible(problem, plan, z), value, torch.inf)
-    return Primal(plan, z, divergence, value)
+    return Primal(plan, z, divergence, noise, value)
 
 
 def marginal_error(problem: Problem, plan: Plan) -> PerProblem:
@@ -139,36 +152,36 @@ def _is_feasible(problem: Problem, plan: Plan, z: Moments) -> PerProblem:
     return feasible
 
 
-def dual_bound(problem: Problem, point: DualPoint) -> Dual:
+def _unguarded_dual(problem: Problem, point: DualPoint) -> Dual:
     """Each potential is the (soft) c-transform of the other, so the pair is always feasible."""
-    a, b, gradient = problem.a, problem.b, point.tangent.gradient
-    row = torch.zeros_like(a)
-    if not problem.unnormalized:
+    a, b, tangent = problem.a, problem.b, point.tangent
+    if problem.unnormalized:
+        row = torch.zeros_like(a)
+    else:
         potential = point.potential - dot(b, point.potential).unsqueeze(1)
-        row = problem.reduced_costs(gradient, column=potential).row_minima(b, problem.reg)
-    column = problem.reduced_costs(gradient, row=row).column_minima(a, problem.reg)
-    return _dual(problem, point.tangent, row, column)
+        row = problem.reduced_costs(tangent.gradient, column=potential).row_minima(b, problem.reg)
+    column = problem.reduced_costs(tangent.gradient, row=row).column_minima(a, problem.reg)
+    bound = dot(a, tangent.intercept + row) + dot(b, column)
+    return Dual(tangent, row, column, bound, bound)
 
 
-def _dual(problem: Problem, tangent: Tangent, row: PerSource, column: PerTarget) -> Dual:
-    """The bound, less machine epsilon times the size of the terms that it adds up."""
-    a, b, features = problem.a, problem.b, problem.features
-    mean_gradient = left_product(a, tangent.gradient.abs())
-    moment_terms = dot(mean_gradient, features.mean(b, absolute=True))
-    pair_terms = dot(a, row.abs()) + dot(b, column.abs()) + moment_terms + problem.reg
-    offset_terms = dot(mean_gradient, features.origin.squeeze(1).abs())
-    cost_terms = dot(a, tangent.intercept.abs()) + moment_terms + offset_terms
-    noise = 2 * torch.finfo(problem.storage.dtype).eps * pair_terms
-    noise = noise + problem.convex.resolution * cost_terms
-    bound = dot(a, tangent.intercept + row) + dot(b, column) - noise
-    return Dual(tangent, row, column, noise, bound)
+def _rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
+    """Machine epsilon times the size of the terms that the bound adds up."""
+    a, features, tangent = problem.a, problem.features, dual.tangent
+    pair_error, cost_error = 2 * torch.finfo(problem.storage.dtype).eps, problem.convex.resolution
+    mean_gradient = left_product(a.to(tangent.gradient.dtype), tangent.gradient.abs())
+    reach = (pair_error + cost_error) * features.magnitude
+    reach.add_(features.origin[:, 0].abs(), alpha=cost_error)
+    per_row = dual.row.abs().mul_(pair_error).add_(tangent.intercept.abs(), alpha=cost_error)
+    per_column = dot(problem.b, dual.column.abs()) + problem.reg
+    return (dot(a, per_row) + dot(mean_gradient, reach)).add_(per_column, alpha=pair_error)
 
 
 def proves_infeasible(problem: Problem, point: DualPoint) -> PerProblem:
     """Farkas's lemma: with no costs any plan is worth 0, so a positive bound rules all out."""
     forbidden = problem.linear.forbidden
     walls = LinearTerm(None if forbidden is None else forbidden.to(torch.float64) * 1e200)
-    dual = dual_bound(replace(problem, linear=walls, reg=0.0).to(torch.float64), point)
+    dual = best_dual(replace(problem, linear=walls, reg=0.0).to(torch.float64), [point])
     margin = 100 * dual.noise
     if isinstance(problem.convex, MomentConstraint):
         margin = margin + dot(problem.a, dot(point.tangent.gradient.abs(), problem.convex.slack))

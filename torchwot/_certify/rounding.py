@@ -32,11 +32,11 @@ def _rounded(problem: Problem, plan: Plan) -> Plan:
     a, b = problem.a, problem.b
     if problem.unnormalized:
         return plan.scaled(torch.ones_like(a), _reciprocal(plan.column_sums(a)))
-    row = _reciprocal(plan.row_sums(b)).clamp(max=1)
+    row = plan.row_sums(b).clamp(min=1).reciprocal_()
     column_sums = plan.column_sums(a * row)
-    column = _reciprocal(column_sums).clamp(max=1)
+    column = column_sums.clamp(min=1).reciprocal_()
     row_deficit = (1 - row * plan.row_sums(b * column)).clamp(min=0)
-    column_deficit = (1 - column * column_sums).clamp(min=0)
+    column_deficit = (1 - column_sums).clamp_(min=0)
     missing = torch.maximum(dot(a, row_deficit), dot(b, column_deficit)).unsqueeze(1)
     return plan.scaled(row, column).filled_(row_deficit, column_deficit * _reciprocal(missing))
 

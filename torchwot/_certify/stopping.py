@@ -15,9 +15,9 @@ from torchwot._runtime.status import Status
 RUNNING = -1
 _NEAR_ZERO = 1e-4  # below this share of the problem's scale, a value is not a useful yardstick
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
-_STEPS_BEFORE_A_FORECAST = 20  # earlier gaps say little of the rate
+STEPS_BEFORE_A_FORECAST = 20  # earlier gaps say little of the rate
 _TRUST_IN_A_FORECAST = 0.6  # more skips certificates, but steps on past the tolerance
-_ORDER_OF_CONVERGENCE = 2.4  # mirror ascent's gap falls about as 1 / steps to this power
+ORDER_OF_CONVERGENCE = 2.4  # mirror ascent's gap falls about as 1 / steps to this power
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,17 @@ class StoppingCriteria:
         if self.atol is not None:
             return self.tol * size + self.atol
         least = _NEAR_ZERO * problem.scale
-        rounding = torch.minimum(4 * certificate.dual.noise, self.tol * problem.scale)
+        rounding = torch.minimum(4 * certificate.noise, self.tol * problem.scale)
         return torch.where(size > least, self.tol * size, rounding.clamp(min=self.tol * least))
+
+    def size_limits(self, problem: Problem) -> tuple[PerProblem, PerProblem]:
+        """Between which a value's size is what ``tol`` applies to."""
+        least = problem.scale * (_NEAR_ZERO if self.atol is None else 0.0)
+        return least, problem.scale if self.ignores_offset else torch.full_like(least, 1e300)
 
     def wanted(self, problem: Problem, value: PerProblem) -> PerProblem:
         """Roughly the `threshold`, for an estimate of the value."""
-        return self.tol * value.abs().maximum(_NEAR_ZERO * problem.scale) + (self.atol or 0.0)
+        return self.tol * value.abs().clamp(*self.size_limits(problem)) + (self.atol or 0.0)
 
     def is_far(self, problem: Problem, value: PerProblem, gap: PerProblem) -> PerProblem:
         """Whether an estimated gap is so large that a certificate would be pointless."""
@@ -73,6 +78,7 @@ class SolverResult:
     record_iter: PerProblem  # and when that was
     next_check: PerProblem  # until this step, a certificate is not worth its cost
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
+    has_converged: bool = False  # known on the host, of the whole batch
 
     def is_at_precision(self, problem: Problem) -> PerProblem:
         """Whether the gap is small enough for rounding errors to explain a stall."""
@@ -83,59 +89,51 @@ def check_termination(
     schedule: Schedule,
     problem: Problem,
     criteria: StoppingCriteria,
+    steps: PerProblem,
     done: int,
     certificate: Certificate,
     dual_point: DualPoint,
     warm_state: Any,
     earlier: SolverResult | None,
 ) -> SolverResult:
-    """Give each problem its status.
+    """Give each problem its status, after ``steps`` of its own and ``done`` of the batch's.
 
     One that has finished, or is not due, keeps its earlier result, as it would in a batch of one.
     """
     value, gap = certificate.primal.value, certificate.gap
-    has_plan = value.isfinite()
     max_iter = criteria.max_iter or schedule.max_iter
-    n_iter = torch.full_like(gap, min(done, max_iter), dtype=torch.int64)
-    record_gap, record_iter = gap, n_iter
+    # Results are rounded outwards to their dtype, which widens the gap.
+    widening = value.abs().mul_(2 * torch.finfo(problem.result_dtype).eps)
+    threshold, n_iter = criteria.threshold(problem, certificate), steps.clamp(max=max_iter)
+    floor, is_converged = widening.add(certificate.noise, alpha=2), gap + widening <= threshold
+    has_plan, status = value < torch.inf, torch.full_like(n_iter, RUNNING)
+    record_gap, record_iter, stalled = gap, n_iter, gap <= floor
     if earlier is not None:
         idle = has_plan & (gap > 0.8 * earlier.record_gap)
         record_gap = torch.where(idle, earlier.record_gap, gap)
         record_iter = torch.where(idle, earlier.record_iter, n_iter)
+        is_stuck = n_iter - record_iter >= schedule.patience
+        stalled |= is_stuck if schedule.may_jam else is_stuck & (threshold < 2 * floor)
 
-    # Results are rounded outwards to their dtype, which widens the gap.
-    widening = 2 * torch.finfo(problem.result_dtype).eps * value.abs()
-    threshold = criteria.threshold(problem, certificate)
-    floor = 2 * certificate.dual.noise + widening
-    stalled = n_iter - record_iter >= schedule.patience
-    if not schedule.may_jam:
-        stalled &= threshold < 2 * floor
-
-    status = torch.full_like(n_iter, RUNNING)
     if done >= max_iter:
         # A plan is owed even so, and under hard constraints it can take longer to find one.
-        overdue = done >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
-        status.masked_fill_(has_plan | overdue, Status.MAX_ITER)
-    steps_ahead = done * ((gap / threshold) ** (1 / _ORDER_OF_CONVERGENCE) - 1)
-    if criteria.most_steps_ahead is not None and done >= _STEPS_BEFORE_A_FORECAST:
-        status.masked_fill_(has_plan & (steps_ahead > criteria.most_steps_ahead), Status.MAX_ITER)
-    status.masked_fill_(has_plan & (stalled | (gap <= floor)), Status.STALLED)
-    status.masked_fill_(has_plan & (gap + widening <= threshold), Status.CONVERGED)
+        overdue = steps >= max_iter + _EXTRA_STEPS_FOR_FEASIBILITY
+        status.masked_fill_((has_plan & (steps >= max_iter)) | overdue, Status.MAX_ITER)
+    next_check = steps
+    if schedule.follows_power_law:
+        ahead = (gap / threshold).pow_(1 / ORDER_OF_CONVERGENCE).sub_(1).mul_(steps)
+        # Never wait so long that a wrong forecast costs much.
+        wait = (_TRUST_IN_A_FORECAST * ahead).clamp_(max=max(min(20, 2 * done), done / 4))
+        next_check = (steps + wait.long()).clamp_(max=max_iter)
+        if criteria.most_steps_ahead is not None and done >= STEPS_BEFORE_A_FORECAST:
+            status.masked_fill_(has_plan & (ahead > criteria.most_steps_ahead), Status.MAX_ITER)
+    status.masked_fill_(has_plan & stalled, Status.STALLED)
+    status.masked_fill_(has_plan & is_converged, Status.CONVERGED)
     if problem.has_hard_constraints:
         status.masked_fill_(~has_plan & proves_infeasible(problem, dual_point), Status.INFEASIBLE)
 
-    next_check = torch.zeros_like(n_iter)
-    if schedule.follows_power_law:
-        next_check = (done + _steps_to_wait(criteria, done, steps_ahead)).clamp(max=max_iter)
-    result = SolverResult(
-        certificate, status, n_iter, warm_state, floor, record_gap, record_iter, next_check
-    )
+    records = floor, record_gap, record_iter, next_check
+    result = SolverResult(certificate, status, n_iter, warm_state, *records)
     if earlier is None or len(status) == 1:
         return result
-    return choose((earlier.status == RUNNING) & (earlier.next_check <= done), result, earlier)
-
-
-def _steps_to_wait(criteria: StoppingCriteria, done: int, steps_ahead: PerProblem) -> PerProblem:
-    """Never so many that a wrong forecast costs much, and none if a handover is near."""
-    wait = (_TRUST_IN_A_FORECAST * steps_ahead).clamp(max=max(min(20, 2 * done), done / 4))
-    return wait.where(steps_ahead < (criteria.most_steps_ahead or torch.inf), 0.0).long()
+    return choose((earlier.status == RUNNING) & (earlier.next_check <= steps), result, earlier)

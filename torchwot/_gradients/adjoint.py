@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from torchwot._certify import Certificate, DualPoint, StoppingCriteria
+from torchwot._certify import Certificate, StoppingCriteria
 from torchwot._gradients.conjugate import conjugate_gradients
 from torchwot._gradients.solved import Solved
 from torchwot._pairs import Dense, sum_over_pairs
@@ -14,9 +14,8 @@ from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, widen
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget
 from torchwot._runtime.status import GradientWarning, Status, name_problems, warn
-from torchwot.solvers import InteriorPoint
-from torchwot.solvers._choice import solve_with
-from torchwot.solvers._solver import WarmStart
+from torchwot.solvers import SemismoothNewton
+from torchwot.solvers._choice import resuming, solve_with
 
 _FINEST_TOL = 1e-10  # tighter is past what the linear solve keeps of it
 _MOST_SHARPENING_STEPS = 1000  # more would help only a cost with a kink, at great length
@@ -35,12 +34,9 @@ def refined(solved: Solved) -> Certificate:
     tol = max(solved.criteria.tol**2, _FINEST_TOL)
     criteria = StoppingCriteria(tol, None, _MOST_SHARPENING_STEPS, ignores_offset=True)
     is_sharp = (certificate.gap <= criteria.threshold(problem, certificate)).all()
-    if is_sharp or InteriorPoint()._refusal(problem):
+    if is_sharp or SemismoothNewton()._for(problem)._refusal(problem):
         return certificate
-    primal, dual = certificate.primal, certificate.dual
-    gap = certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
-    start = primal.plan, primal.moments, DualPoint(dual.tangent, dual.column)
-    warm = WarmStart(*start, gap, solved.result.warm_state)
+    warm = resuming(problem, certificate, map_tensors(widened, solved.result.warm_state))
     sharper = solve_with(None, problem, criteria, warm).certificate
     return choose(sharper.gap < certificate.gap, sharper, certificate)
 

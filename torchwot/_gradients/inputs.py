@@ -35,9 +35,10 @@ def tracked_inputs(solved: Solved, *, for_solution: bool) -> Inputs | None:
     clouds, terms, function = solved.clouds, solved.terms, solved.terms.function
     convex = gradient = None
     if function is not None:
-        z = solved.result.certificate.primal.moments + solved.problem.features.origin
+        z, features = solved.result.certificate.primal.moments, solved.problem.features
+        z = z.clone() if features.is_identity else z + features.origin
         z = z.reshape(*clouds.batch_shape, *z.shape[1:])
-        convex = function.value(z)
+        convex = function.traced(z)
         if for_solution and convex.requires_grad:
             _, gradient = function.value_and_gradient(z)
     y = clouds.y if for_solution else None

@@ -13,7 +13,7 @@ class Solved:
 
     clouds: Clouds
     terms: Terms
-    terms_on: Callable[[Clouds], Terms]  # the same cost on other points
+    terms_on: Callable[[Clouds], Terms]  # the same cost on other points, in float64
     criteria: StoppingCriteria
     problem: Problem
     result: SolverResult

@@ -1,4 +1,4 @@
-"""A plan that is stored whole."""
+"""A matrix that is stored whole."""
 
 from dataclasses import dataclass
 

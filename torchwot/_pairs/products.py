@@ -34,7 +34,7 @@ def thin_product(matrix: PerPair, thin: Thin) -> Tall:
     if k > 8:
         product = torch.bmm(matrix, thin.expand(count, m, k))
     else:
-        product = torch.bmm(thin.mT.contiguous().expand(count, k, m), matrix.mT).mT
+        product = torch.bmm(_lying(thin).contiguous().expand(count, k, m), matrix.mT).mT
     return product.reshape(size, n, k) if count > size else product
 
 
@@ -43,7 +43,7 @@ def transposed_product(matrix: PerPair, thin: Tall) -> Thin:
     size, n, m = matrix.shape
     count = _band_count(matrix)
     if count == size:
-        return torch.bmm(thin.mT, matrix).mT
+        return torch.bmm(_lying(thin), matrix).mT
     bands = torch.bmm(thin.reshape(count, n // count, -1).mT, matrix.reshape(count, -1, m))
     return bands.sum(0, keepdim=True).mT
 
@@ -69,8 +69,15 @@ def whole_bands(rows: int) -> int:
     return rows - rows % threads if rows >= threads else max(1, rows)
 
 
+def _lying(thin: Thin) -> Tensor:
+    """The transpose. BLAS takes a single row for a matrix unless it has the strides of a row."""
+    return thin[..., 0].unsqueeze(1) if thin.shape[2] == 1 else thin.mT
+
+
 def _band_count(rows: Tensor, width: int | None = None) -> int:
     """The batch size to pass for a matrix with these rows, or with as many of another width."""
+    if torch.compiler.is_compiling():
+        return len(rows)
     (size, n, m), threads = rows.shape, torch.get_num_threads()
     is_large = n * (width or m) >= threads * _FEWEST_ENTRIES_A_BAND
     return threads if is_large and size == 1 and n % threads == 0 and rows.is_cpu else size

@@ -4,8 +4,8 @@ Sources with similar gradients meet the same few targets. The support is therefo
 blocks: a set of such sources, with every target that one of them meets.
 """
 
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -53,15 +53,23 @@ class SparseSupport:
         return sum(height * width for height, width in zip(self.heights, self.widths, strict=True))
 
 
+@dataclass(frozen=True, eq=False)
 class BlockSparse(Exponential):
     """Its products use the stored support, and the exponential's floor elsewhere."""
 
-    def __init__(self, plan: Exponential, support: SparseSupport) -> None:
-        super().__init__(plan.exponent, plan.from_row_peaks)
-        self._support, self._floor = support, 2.0 ** -exponent_reach(support.dtype)
+    _support: Any = None
+    _blocks: list[Tensor] = field(default_factory=list)
+
+    @staticmethod
+    def of(plan: Exponential, support: SparseSupport) -> "BlockSparse":
         rows = support.rows.split(support.heights, 1)
         places = zip(rows, support.columns.split(support.widths, 1), strict=True)
-        self._blocks = [plan.part(*place).rows(dtype=support.dtype) for place in places]
+        blocks = [plan.part(*place).rows(dtype=support.dtype) for place in places]
+        return BlockSparse(plan.exponent, plan.from_row_peaks, _support=support, _blocks=blocks)
+
+    @property
+    def _floor(self) -> float:
+        return 2.0 ** -exponent_reach(self._support.dtype)
 
     def times(self, thin: Thin) -> Tall:
         products = map(thin_product, self._blocks, self._across(thin))

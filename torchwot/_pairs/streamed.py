@@ -15,29 +15,18 @@ from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 @dataclass(frozen=True, eq=False)
 class Factored(Pairs):
-    """``left right + weight · dense``. Each call forms new rows, which the caller may write to."""
+    """``left right``."""
 
     left: Tall
     right: Annotated[Tensor, "B k m"]
-    dense: PerPair | None
-    weight: Annotated[Tensor, "B 1 1"] | None
-    block_entries: int | None  # of each problem; None is the whole matrix
+    block_entries: int  # of each problem
 
     def rows(self, rows: slice | Tensor = slice(None), out: PerPair | None = None) -> PerPair:
-        left = self.left[:, rows]
-        if self.dense is None:
-            return outer_product(left, self.right, out)
-        dense = self.dense[:, rows]
-        if self.weight is not None:
-            return outer_product(left, self.right, out).addcmul_(dense, self.weight)
-        if left.shape[2] > 1:
-            return outer_product(left, self.right, out).add_(dense)
-        # A product of rank 1 is several times faster entry by entry.
-        return torch.addcmul(dense, left, self.right, out=out)
+        return outer_product(self.left[:, rows], self.right, out)
 
     def blocks(self) -> Iterator[tuple[slice, PerPair]]:
         n, m, block = self.left.shape[1], self.right.shape[2], None
-        height = n if self.block_entries is None else whole_bands(self.block_entries // m)
+        height = whole_bands(self.block_entries // m)
         for first in range(0, n, height):
             rows = slice(first, first + height)
             # All blocks share one place in the cache.
@@ -45,8 +34,6 @@ class Factored(Pairs):
             yield rows, block
 
     def column_minima(self, a: PerSource, reg: float = 0.0) -> PerTarget:
-        if self.block_entries is None:
-            return super().column_minima(a, reg)
         return replace(self, left=self.right.mT, right=self.left.mT.contiguous()).row_minima(a, reg)
 
 

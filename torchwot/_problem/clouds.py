@@ -1,5 +1,6 @@
 """The two weighted point clouds of a problem, checked and broadcast to one batch shape."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -46,7 +47,7 @@ class Clouds:
 
     def flatten(self, tensor: Tensor) -> Tensor:
         """Merge the batch dimensions into one."""
-        return tensor.reshape(-1, *tensor.shape[self.a.ndim - 1 :])
+        return tensor.reshape(math.prod(self.batch_shape), *tensor.shape[self.a.ndim - 1 :])
 
     def as_given(self) -> "Clouds":
         """With the padding's own coordinates in place of the copies', where they are finite."""
@@ -107,7 +108,8 @@ def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) ->
 def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
     # A copy, since a backward pass reads the points again and the caller may reuse their buffer.
     points = points.to(torch.float64, copy=True).expand(*weights.shape, -1)
-    require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
+    if not math.isfinite(points.detach().sum()):
+        require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
     return points
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchwot._problem.clouds import fill_padding
-from torchwot._problem.functions import ConvexFunction
-from torchwot._runtime.batch import dot
+from torchwot._problem.functions import ConvexFunction, QuadraticForm
+from torchwot._runtime.batch import dot, map_tensors
 from torchwot._runtime.shapes import Blocks, Moments, PerProblem, PerSource, PerTarget
 
 
@@ -28,8 +28,14 @@ class ConvexTerm:
     is_quadratic = True
     is_constraint = False
     is_user_code = False
+    is_nonnegative = False  # together with the linear term
     has_conjugate = True
     resolution = 0.0  # the relative rounding error of a value
+    dtype = torch.float64  # of the moments
+
+    def to(self, dtype: torch.dtype) -> "ConvexTerm":
+        """For moments of this dtype, if the term can take them."""
+        return self
 
     def value(self, z: Moments) -> PerSource:
         return z.new_zeros(z.shape[:2])
@@ -66,6 +72,59 @@ class MomentConstraint(ConvexTerm):
 
 
 @dataclass(frozen=True, eq=False)
+class QuadraticTerm(ConvexTerm):
+    """A `QuadraticForm`. Its Hessian is diagonal, or is the Gram matrix of the targets."""
+
+    form: QuadraticForm  # flat, and with its centre measured from the features' origin
+    opening: Moments  # the gradient at z = 0
+    is_nonnegative: bool
+    resolution: float
+
+    is_linear = False
+    has_conjugate = property(lambda self: self.form.is_diagonal)
+    dtype = property(lambda self: self.form.matrix.dtype)
+
+    def to(self, dtype: torch.dtype) -> "QuadraticTerm":
+        return self if dtype == self.dtype else map_tensors(lambda t: t.to(dtype), self)
+
+    def value(self, z: Moments) -> PerSource:
+        return self.form.value(z.to(self.dtype)).double()
+
+    def gradient(self, z: Moments) -> Moments:
+        if self.form.is_diagonal:
+            return torch.addcmul(self.opening, self.form.matrix, z)
+        return z.to(self.dtype) @ self.form.matrix
+
+    def tangent(self, z: Moments, multipliers: Moments | None = None) -> Tangent:
+        value, gradient = self.form.value_and_gradient(z.to(self.dtype))
+        return Tangent(gradient, (value - dot(gradient, z)).double())
+
+    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
+        return self.tangent(self.point_with_gradient(gradient))
+
+    @property
+    def value_at_zero(self) -> PerSource:
+        if self.form.is_diagonal:
+            return self.value(torch.zeros_like(self.opening))
+        return (
+            self.opening.sum(2).double()
+            if self.form.constant is None
+            else self.form.constant.double()
+        )
+
+    def point_with_gradient(self, gradient: Moments) -> Moments:
+        """For a diagonal Hessian. Along a direction with no curvature, any point will do."""
+        return ((gradient - self.opening) / self.form.matrix).nan_to_num_(0, 0, 0)
+
+    def hessian(self, z: Moments) -> Blocks:
+        matrix = self.form.matrix
+        return torch.diag_embed(matrix) if self.form.is_diagonal else matrix.unsqueeze(1)
+
+    def hessian_operator(self, z: Moments) -> Callable[[Moments], Moments]:
+        return self.form.times
+
+
+@dataclass(frozen=True, eq=False)
 class CostTerm(ConvexTerm):
     """A cost's own function, on moments that are measured from ``origin``."""
 
@@ -81,9 +140,8 @@ class CostTerm(ConvexTerm):
     moment_padding: PerTarget | None  # if the moments are the kernel itself, its padded columns
 
     is_linear = False
-    is_quadratic = property(lambda self: self.function.is_quadratic)
+    is_quadratic = has_conjugate = False
     is_user_code = property(lambda self: self.function.is_user_code)
-    has_conjugate = property(lambda self: self.function.has_conjugate)
     resolution = property(lambda self: self.function.resolution)
 
     def value(self, z: Moments) -> PerSource:
@@ -96,11 +154,6 @@ class CostTerm(ConvexTerm):
         value, gradient = self.function.value_and_gradient(self._for_cost(z))
         gradient = self._gradient_for_solver(gradient)
         return Tangent(gradient, self._for_solver(value) - dot(gradient, z))
-
-    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
-        own = self._whole_batch(-gradient if self.maximize else gradient)
-        intercept = self._for_solver(self.function.intercept(own))
-        return Tangent(gradient, intercept + dot(gradient, self.origin))
 
     def hessian(self, z: Moments) -> Blocks:
         hessian = self._for_solver(self.function.hessian(self._for_cost(z)))
@@ -126,8 +179,7 @@ class CostTerm(ConvexTerm):
         values = values.reshape(-1, *values.shape[len(self.batch_shape) :])
         if len(self.members) < len(values):
             values = values.index_select(0, self.members)
-        if values.shape[1] > 1:
-            values = fill_padding(values, self.row_padding)
+        values = fill_padding(values, self.row_padding)
         return -values if self.maximize else values
 
     def _gradient_for_solver(self, gradient: Tensor) -> Moments:

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from torchwot._runtime.batch import dot
 from torchwot._runtime.modes import local_autograd
 
 
@@ -16,9 +18,7 @@ class ConvexFunction(ABC):
     In grad mode, values and gradients are differentiable in everything but z.
     """
 
-    is_quadratic = False
     is_user_code = False
-    has_conjugate = False
     resolution = torch.finfo(torch.float64).eps
 
     def value(self, z: Tensor) -> Tensor:
@@ -30,20 +30,46 @@ class ConvexFunction(ABC):
     @abstractmethod
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    @abstractmethod
     def hessian(self, z: Tensor) -> Tensor:
-        """``(..., n, d, d)``, or with 1 in place of n if all rows share it."""
+        """``(..., n, d, d)``. A `QuadraticForm` needs none, as its matrix is at hand."""
+        raise NotImplementedError
 
     def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
         """The product of the Hessian with a direction, for moments too many to form it."""
         hessian = self.hessian(z)
-        if hessian.shape[-3] == 1:
-            return lambda direction: direction @ hessian.squeeze(-3)
         return lambda direction: (hessian @ direction.unsqueeze(-1)).squeeze(-1)
 
-    def intercept(self, gradient: Tensor) -> Tensor:
-        """``min_z h(z) - gradient·z``, for an h that `has_conjugate` in closed form."""
-        raise NotImplementedError
+    def traced(self, z: Tensor) -> Tensor:
+        """A function with the same derivatives as `value` in everything but z."""
+        return self.value(z)
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticForm(ConvexFunction):
+    """``constant_i + linear_i·z + ½ (z − centre_i)·matrix·(z − centre_i)``; None stands for 0."""
+
+    matrix: Annotated[Tensor, "... d d"]  # or (..., 1, d), its diagonal
+    is_diagonal: bool
+    centre: Annotated[Tensor, "... n d"] | None = None
+    linear: Annotated[Tensor, "... n d"] | None = None
+    constant: Annotated[Tensor, "... n"] | None = None
+
+    def times(self, direction: Tensor) -> Tensor:
+        return direction * self.matrix if self.is_diagonal else direction @ self.matrix
+
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        offset = z if self.centre is None else z - self.centre
+        gradient = self.times(offset.to(self.matrix.dtype))
+        value = dot(gradient, offset) / 2
+        if self.linear is not None:
+            value, gradient = value + dot(self.linear, z), gradient + self.linear
+        return value if self.constant is None else value + self.constant, gradient
+
+    def traced(self, z: Tensor) -> Tensor:
+        if self.is_diagonal or self.matrix.requires_grad:
+            return self.value(z)
+        # A product with a Gram matrix is dear, and nothing would flow through it.
+        return z.new_zeros(z.shape[:-1]) if self.constant is None else self.constant
 
 
 class UserFunction(ConvexFunction):

@@ -6,27 +6,122 @@ For a right-hand side ``rhs`` and a positive scaling D, find dπ, du, dv and dλ
     dλ_i  = L_i L_iᵀ (Σ_j b_j dπ_ij Φ_j − moment_residual_i)
     Σ_j b_j dπ_ij = row_residual_i  (WOT only),      Σ_i a_i dπ_ij = column_residual_j.
 
-Each row's du and dλ come from a d × d system. What is left is ``diag(Σ_i a_i W_i) − UᵀU`` in dv,
-with ``W = D diag(b)`` and d + 1 rows of U for each i. See Nocedal and Wright, "Numerical
-Optimization" (2006), section 16.2, for this use of the Schur complement.
+With ``y_i = (du_i, dλ_i)`` and ``Ψ_j = (−1, Φ_j)``, the first line is ``D (rhs + dv − y·Ψ)``. Put
+in the others, it leaves the normal equations in y and dv, with the weights ``W = D diag(b)``.
+Each y_i comes from a system of size d + 1. What is left is ``diag(Σ_i a_i W_i) − UᵀU`` in dv, with
+d + 1 rows of U for each i. See Nocedal and Wright, "Numerical Optimization" (2006), section 16.2,
+for this use of the Schur complement.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchwot._pairs import left_product, right_product
 from torchwot._problem.clouds import fill_padding
 from torchwot._problem.problem import Problem
-from torchwot._runtime.shapes import Blocks, Moments, PerPair, PerSource, PerTarget
+from torchwot._runtime.shapes import (
+    Blocks,
+    Moments,
+    PerPair,
+    PerProblem,
+    PerSource,
+    PerTarget,
+    Tall,
+)
 
 # The system in dv is singular: constants in WOT, and more where the support falls apart.
 RIDGE = 1e-13  # more always factors, and leaves more of the marginals unmet
+_ROW_RIDGE = 3e-16  # likewise for a row on one point, where more softens a martingale
+_LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
 _PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
 _CONSTRAINED_PROXIMAL_WEIGHT = 1e-5  # a martingale often has no interior, and large multipliers
-_SPLIT_GRAM_FROM = 128  # below this size, the extra calls cost more than half a product
+_NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
+_MOST_BANDS = 4  # likewise, and each is one more call
 _CONSTRAINT_STIFFNESS = 1e10  # stiffer holds a martingale sooner, and loses digits
+_TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
+
+
+@dataclass(frozen=True, eq=False)
+class RowModel:
+    """The part of the normal equations that does not depend on D.
+
+    Row i's system is inverted as ``R (Rᵀ Ψ W_i Ψᵀ R + E)⁻¹ Rᵀ``, which allows a singular Hessian.
+    """
+
+    a: PerSource  # positive, so that padded rows can be solved for too
+    basis: Annotated[Tensor, "B d+1 m"]  # Ψ
+    root: Blocks  # R = diag(1, L_i), less the column of du in WOTUK
+    weighted_root: Blocks  # √a_i Rᵀ
+    compliance: Tall  # the diagonal of E: 0 for the mass, which cannot give, and 1 for a moment
+
+
+def row_model(problem: Problem, root: Blocks | None) -> RowModel:
+    """``root`` holds the L_i; None leaves the moments out."""
+    a, b = problem.a.clamp(min=_LEAST_WEIGHT), problem.b
+    features = b.new_empty(*b.shape, 0) if root is None else problem.features.matrix
+    basis = pad(features.mT, (0, 0, 1, 0), value=-1.0).contiguous()
+    if root is None:
+        root = a.new_zeros(*a.shape, 1, 1)
+    else:
+        root = pad(root.expand(*a.shape, -1, -1), (1, 0, 1, 0))
+    compliance = torch.ones_like(root[:, :1, 0])
+    if not problem.unnormalized:
+        root[..., 0, 0].fill_(1)
+        compliance[..., 0].fill_(_TINY)
+    elif features.shape[2]:
+        root, compliance = root[..., 1:], compliance[..., 1:]
+    return RowModel(a, basis, root, root.mT * a.sqrt()[..., None, None], compliance)
+
+
+class NormalEquations:
+    """One factorisation, in float64, after which a solve is a few matrix products."""
+
+    def __init__(
+        self, problem: Problem, rows: RowModel, weights: PerPair, ridge: PerProblem
+    ) -> None:
+        self._padding, self._basis = problem.column_padding, rows.basis
+        self._a = rows.a.unsqueeze(1)
+        weighted = rows.basis.unsqueeze(1) * weights.unsqueeze(2)
+        self._factors = _row_factors(rows, weighted)
+        # These two stay apart: multiplying them out would square their condition number.
+        self._cofactors = self._factors.mT / rows.a[..., None, None]
+        self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
+
+        diagonal = torch.bmm(self._a, weights)
+        self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=_TINY)
+        # Of [[I, −U], [−Uᵀ, diagonal]], eliminate the larger side.
+        self._wide = coupling / diagonal if coupling.shape[1] < coupling.shape[2] else None
+        if self._wide is None:
+            matrix = _lower_complement(diagonal[:, 0], coupling.mT, coupling)
+        else:
+            matrix = _lower_complement(torch.ones_like(coupling[..., 0]), self._wide, coupling.mT)
+        self._cholesky, failures = torch.linalg.cholesky_ex(matrix)
+        self.factored = failures == 0
+
+    def solve(
+        self, flow: PerPair, row_sums: Tall, column_sums: PerTarget
+    ) -> tuple[Tall, PerTarget]:
+        """The y and dv that give ``flow + W (dv − y·Ψ)`` these sums, against Ψ and against a."""
+        excess = torch.baddbmm(row_sums, flow, self._basis.mT, beta=-1)
+        relief = (self._factors @ excess.unsqueeze(3)).view(len(flow), 1, -1)
+        shortfall = torch.baddbmm(column_sums.unsqueeze(1), self._a, flow, alpha=-1)
+        if self._wide is None:
+            column = self._back_substitute(shortfall.baddbmm_(relief, self._coupling))
+            relief.baddbmm_(column, self._coupling.mT)
+        else:
+            relief = self._back_substitute(relief.baddbmm_(shortfall, self._wide.mT))
+            column = shortfall.baddbmm_(relief, self._coupling).div_(self._diagonal)
+        multipliers = self._cofactors @ relief.view(*excess.shape[:2], -1, 1)
+        return multipliers.squeeze(3), fill_padding(column.squeeze(1), self._padding)
+
+    def _back_substitute(self, vector: Tensor) -> Tensor:
+        # One call of cholesky_solve would copy the factor, which takes longer than the solve.
+        half = torch.linalg.solve_triangular(self._cholesky, vector.mT, upper=False)
+        return torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +133,7 @@ class KKTStep:
 
 
 class KKTSystem:
-    """One factorisation, in float64. ``root`` holds the L_i; None leaves the moments out."""
+    """The system as it is written above. ``root`` holds the L_i; None leaves the moments out."""
 
     def __init__(
         self,
@@ -47,30 +142,12 @@ class KKTSystem:
         root: Blocks | None = None,
         ridge: Tensor | float = RIDGE,
     ) -> None:
-        a, b = problem.a, problem.b
-        self._problem, self._scaling = problem, scaling
-        self._weights = weights = scaling * b.unsqueeze(1)
-        features = b.new_empty(*b.shape, 0) if root is None else problem.features.matrix
-        basis = torch.cat([torch.ones_like(b).unsqueeze(1), -features.mT], 1)
-        self._basis = basis  # (B, d + 1, m)
-        self._row_factors = _row_factors(weights, basis, root, problem.unnormalized)
-
-        # The rows of U for source i are √a_i · row_factors_i · basis ∘ W_i.
-        diagonal = left_product(a, weights)
-        self._balance = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
-        scaled_factors = (self._row_factors * a.sqrt()[..., None, None]).flatten(1, 2)
-        coupling = torch.bmm(scaled_factors, basis * self._balance.unsqueeze(1))
-        coupling.unflatten(1, (a.shape[1], -1)).mul_(weights.unsqueeze(2))
-        self._factor_columns(coupling, ridge)
-
-    def _factor_columns(self, coupling: Tensor, ridge: Tensor | float) -> None:
-        """Factor ``(1 + ridge) I − UᵀU``, with U balanced, on the smaller of its two sides."""
-        self._shift = 1 + (ridge.unsqueeze(1) if isinstance(ridge, Tensor) else ridge)
-        self._wide = coupling if coupling.shape[1] < coupling.shape[2] else None
-        matrix = _lower_gram(coupling if self._wide is None else coupling.mT).neg_()
-        matrix.diagonal(dim1=1, dim2=2).add_(self._shift)
-        self._cholesky, failures = torch.linalg.cholesky_ex(matrix)
-        self.factored = failures == 0
+        rows = row_model(problem, root)
+        self._b, self._scaling, self._basis = problem.b, scaling, rows.basis
+        self._weights = scaling * problem.b.unsqueeze(1)
+        ridge = ridge * torch.ones_like(problem.scale)
+        self._equations = NormalEquations(problem, rows, self._weights, ridge)
+        self.factored = self._equations.factored
 
     def solve(
         self,
@@ -79,42 +156,12 @@ class KKTSystem:
         column_residual: PerTarget,
         moment_residual: Moments | None = None,
     ) -> KKTStep:
-        problem, weights, basis = self._problem, self._weights, self._basis
-        a, b = problem.a, problem.b
-        pushed = weights * rhs
-        excess = torch.bmm(basis, pushed.mT)  # of each row's mass and moments, (B, d + 1, n)
-        excess[:, 0] -= row_residual
+        row_sums = pad(-row_residual.unsqueeze(2), (0, self._basis.shape[1] - 1))
         if moment_residual is not None:
-            excess[:, 1:] += moment_residual.mT
-
-        # First let the rows respond at dv = 0, and see what that does to the columns.
-        relief = torch.bmm(self._relief(excess).mT * a.unsqueeze(1), weights).mul_(basis).sum(1)
-        shortfall = relief.addcmul_(b, column_residual).sub_(left_product(a, pushed))
-        column = fill_padding(self._solve_columns(shortfall), problem.column_padding)
-
-        response = self._relief(excess.baddbmm_(basis * column.unsqueeze(1), weights.mT)).neg_()
-        density = (rhs + column.unsqueeze(1)).baddbmm_(response, basis).mul_(self._scaling)
-        return KKTStep(density, response[..., 0], column, response[..., 1:])
-
-    def _relief(self, excess: Tensor) -> Tensor:
-        """The fall in each row's ``(u, λ)`` that removes an excess in its mass and moments."""
-        factors = self._row_factors.flatten(0, 1)
-        vectors = excess.mT.reshape(len(factors), -1, 1)
-        # Multiplying the two factors out would square their condition number.
-        relief = torch.bmm(factors.mT, torch.bmm(factors, vectors))
-        return relief.view(len(excess), -1, excess.shape[1])
-
-    def _solve_columns(self, residual: PerTarget) -> PerTarget:
-        residual = residual * self._balance
-        if self._wide is None:
-            return self._back_substitute(residual) * self._balance
-        # Woodbury's identity.
-        inner = self._back_substitute(right_product(self._wide, residual))
-        return (residual + left_product(inner, self._wide)) * self._balance / self._shift
-
-    def _back_substitute(self, vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._cholesky, vector.unsqueeze(2), upper=False)
-        return torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).squeeze(2)
+            row_sums[..., 1:] = moment_residual
+        y, column = self._equations.solve(self._weights * rhs, row_sums, self._b * column_residual)
+        density = (rhs + column.unsqueeze(1)).baddbmm_(y, self._basis, alpha=-1).mul_(self._scaling)
+        return KKTStep(density, y[..., 0], column, y[..., 1:])
 
 
 def factored(problem: Problem, scaling: PerPair, root: Blocks | None) -> KKTSystem:
@@ -135,45 +182,25 @@ def stiffness_floor(problem: Problem) -> PerPair:
     return (floor * problem.a).unsqueeze(2) + (floor * problem.b).unsqueeze(1)
 
 
-def _row_factors(
-    weights: PerPair, basis: Tensor, root: Blocks | None, unnormalized: bool
-) -> Tensor:
-    """K_i such that ``K_iᵀ K_i`` inverts row i's own system in ``(du, dλ)``."""
-    sums = torch.bmm(basis, weights.mT)
-    # In WOTUK no row sum is fixed: du = 0, as for a row of infinite weight.
-    inverse_total = sums[:, :1].clamp(min=1e-300).reciprocal_().mul_(not unnormalized)
-    for_mass = inverse_total.mT.sqrt().unsqueeze(3)
-    if root is None:
-        return for_mass
-    mean = (sums[:, 1:] * inverse_total).mT.contiguous().unsqueeze(3)
-    # Centring first keeps the covariance accurate when a row sits on one point.
-    centred = basis[:, None, 1:] - mean
-    whitening = _whitening(root, (centred * weights.unsqueeze(2)) @ centred.mT)
-    for_moments = torch.cat([-(whitening @ mean), whitening], 3)
-    if unnormalized:
-        return for_moments
-    return torch.cat([torch.cat([for_mass, torch.zeros_like(mean.mT)], 3), for_moments], 2)
-
-
-def _whitening(root: Blocks, covariance: Blocks) -> Blocks:
-    """Y with ``YᵀY = (H⁻¹ + covariance)⁻¹``, also where ``H = root rootᵀ`` is singular."""
-    matrix = root.mT @ covariance @ root
-    matrix.diagonal(dim1=2, dim2=3).mul_(1 + 1e-15).add_(1)
+def _row_factors(rows: RowModel, weighted: Annotated[Tensor, "B n d+1 m"]) -> Blocks:
+    """K_i such that ``K_iᵀ K_i / a_i`` inverts row i's own system. ``weighted`` is ``Ψ W_i``."""
+    gram = torch.bmm(weighted.flatten(1, 2), rows.basis.mT).unflatten(1, weighted.shape[1:3])
+    matrix = rows.root.mT @ gram @ rows.root
+    diagonal = matrix.diagonal(dim1=2, dim2=3)
+    torch.add(rows.compliance, diagonal, alpha=1 + _ROW_RIDGE, out=diagonal)
     cholesky = torch.linalg.cholesky_ex(matrix).L
-    return torch.linalg.solve_triangular(cholesky, root.mT.expand_as(cholesky), upper=False)
+    return torch.linalg.solve_triangular(cholesky, rows.weighted_root, upper=False)
 
 
-def _lower_gram(matrix: Tensor) -> Tensor:
-    """The lower triangle of ``matrixᵀ matrix``, skipping most of the upper one."""
-    size = matrix.shape[2]
-    if size < _SPLIT_GRAM_FROM:
-        return torch.bmm(matrix.mT, matrix)
-    gram = matrix.new_zeros(len(matrix), size, size)
-    width = -(-size // (2 if size < 3 * _SPLIT_GRAM_FROM else 4))
+def _lower_complement(diagonal: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """The lower triangle of ``diag(diagonal) − left right``, skipping most of the upper one."""
+    matrix, size = torch.diag_embed(diagonal), diagonal.shape[1]
+    bands = min(max(1, size // _NARROWEST_BAND), _MOST_BANDS)
+    width = 8 * math.ceil(size / bands / 8)  # BLAS works in tiles
     for first in range(0, size, width):
         last = first + width
-        gram[:, first:last, :last] = torch.bmm(matrix[:, :, first:last].mT, matrix[:, :, :last])
-    return gram
+        matrix[:, first:last, :last].baddbmm_(left[:, first:last], right[:, :, :last], alpha=-1)
+    return matrix
 
 
 def curvature_root(problem: Problem, z: Moments) -> Blocks | None:

@@ -35,6 +35,8 @@ class Features(ABC):
     """Φ: how the convex term sees a kernel row, as the moments ``z = K Φ``."""
 
     origin: Annotated[Tensor, "B 1 d"]  # what was taken from Φ to centre it
+    mean: Annotated[Tensor, "B d"]  # bᵀΦ
+    magnitude: Annotated[Tensor, "B d"]  # bᵀ|Φ|
 
     is_identity: ClassVar[bool]
 
@@ -56,9 +58,6 @@ class Features(ABC):
         """``product`` is ``K @ thin``, if a pass over the plan has already given it."""
 
     @abstractmethod
-    def mean(self, b: PerTarget, absolute: bool = False) -> Annotated[Tensor, "B d"]: ...
-
-    @abstractmethod
     def on_pairs(self, gradient: Moments) -> PerPair:
         """``gradient Φᵀ``."""
 
@@ -69,6 +68,10 @@ class Embedding(Features):
 
     points: Thin
     is_identity = False
+
+    @staticmethod
+    def of(points: Thin, origin: Tensor, b: PerTarget) -> "Embedding":
+        return Embedding(origin, left_product(b, points), left_product(b, points.abs()), points)
 
     @property
     def count(self) -> int:
@@ -82,9 +85,6 @@ class Embedding(Features):
 
     def moments(self, plan: Plan, b: PerTarget, product: Tall | None = None) -> Moments:
         return plan.times(b.unsqueeze(2) * self.points) if product is None else product
-
-    def mean(self, b: PerTarget, absolute: bool = False) -> Tensor:
-        return left_product(b, self.points.abs() if absolute else self.points)
 
     def on_pairs(self, gradient: Moments) -> PerPair:
         return gradient @ self.points.mT
@@ -113,9 +113,6 @@ class Identity(Features):
 
     def moments(self, plan: Plan, b: PerTarget, product: Tall | None = None) -> Moments:
         return plan.rows() * b.unsqueeze(1)
-
-    def mean(self, b: PerTarget, absolute: bool = False) -> Tensor:
-        return b
 
     def on_pairs(self, gradient: Moments) -> PerPair:
         return gradient

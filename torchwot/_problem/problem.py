@@ -8,14 +8,25 @@ over ``π >= 0`` with ``Σ_i a_i π_ij = 1``, and in WOT also ``Σ_j b_j π_ij =
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 
-from torchwot._pairs import Factored, Plan, Storage
+from torchwot._pairs import Pairs, Plan, Storage
 from torchwot._problem.convex import ConvexTerm
 from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
-from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """Copies in the storage's dtype, made once so that no step has to."""
+
+    a: PerSource
+    b: PerTarget
+    lifted: Thin  # [1, Φ], laid out as products want it
+    convex: ConvexTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,16 @@ class Problem:
     scale: PerProblem  # how much the objective's gradient varies over the pairs
     opening_potential: PerTarget  # that gradient's column means, at the product plan
 
+    @cached_property
+    def working(self) -> Working:
+        dtype = self.storage.dtype
+        lifted = (
+            torch.nn.functional.pad(self.features.thin.mT.to(dtype), (0, 0, 1, 0), value=1.0)
+            .contiguous()
+            .mT
+        )
+        return Working(self.a.to(dtype), self.b.to(dtype), lifted, self.convex.to(dtype))
+
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.a), self.a.shape[1], self.b.shape[1]
@@ -46,17 +67,20 @@ class Problem:
         return self.convex.is_constraint or self.linear.forbidden is not None
 
     def to(self, dtype: torch.dtype) -> "Problem":
+        if dtype == self.storage.dtype:
+            return self
         storage = replace(self.storage, dtype=dtype)
-        return replace(self, linear=self.linear.to(dtype), storage=storage)
+        convex = self.convex.to(dtype) if self.features.is_identity else self.convex
+        return replace(self, linear=self.linear.to(dtype), convex=convex, storage=storage)
 
     def moments(self, plan: Plan) -> Moments:
         if self.features.count == 0:
             return self.product_moments()
-        return self.features.moments(plan, self.b)
+        return self.features.moments(plan, self.b.to(self.convex.dtype))
 
     def product_moments(self) -> Moments:
         """The moments of the plan ``a ⊗ b``."""
-        return self.features.mean(self.b).unsqueeze(1).expand(-1, self.shape[1], -1)
+        return self.features.mean.to(self.convex.dtype).unsqueeze(1).expand(-1, self.shape[1], -1)
 
     def unregularized_value(self, plan: Plan, z: Moments) -> PerProblem:
         return dot(self.a, self.convex.value(z)) + self.linear.value(plan, self.a, self.b)
@@ -67,19 +91,17 @@ class Problem:
         row: PerSource | None = None,
         column: PerTarget | None = None,
         cost_weight: PerProblem | None = None,
-    ) -> Factored:
-        """``cost_weight C_ij + gradient_i·Φ_j − row_i − column_j``."""
-        dense, left, right = self.linear.matrix, [gradient], [self.features.thin]
-        if self.features.is_identity:
-            own, left, right = gradient.to(self.storage.dtype), [], []
-            if dense is not None and cost_weight is not None:
-                dense = dense * cost_weight.to(own.dtype).view(-1, 1, 1)
-            dense, cost_weight = own if dense is None else own + dense, None
-        if row is not None:
-            left.append(-row.unsqueeze(2))
-            right.append(torch.ones_like(self.b).unsqueeze(2))
-        if column is not None or row is None:
-            left.append(torch.ones_like(self.a).unsqueeze(2))
-            right.append((torch.zeros_like(self.b) if column is None else -column).unsqueeze(2))
-        weight = None if dense is None else cost_weight
-        return self.storage.factored(torch.cat(left, 2), torch.cat(right, 2), dense, weight)
+        factor: float = 1.0,
+    ) -> Pairs:
+        """``factor · (cost_weight C_ij + gradient_i·Φ_j − row_i − column_j)``."""
+        dense, dtype = self.linear.matrix, self.storage.dtype
+        own = gradient.to(dtype) if self.features.is_identity else None
+        if dense is not None and cost_weight is not None:
+            weight = cost_weight.to(dtype).view(-1, 1, 1)
+            dense = dense * weight if own is None else own.addcmul(dense, weight)
+            if self.linear.forbidden is not None:
+                dense.clamp_(max=torch.finfo(dtype).max / 4)
+        elif own is not None:
+            dense = own if dense is None else dense + own
+        thin = self.working.lifted[..., 1:]
+        return self.storage.combined(gradient, thin, dense, row, column, factor)

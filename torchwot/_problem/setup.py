@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from torchwot._pairs import Storage, left_product, right_product, sum_over_pairs
-from torchwot._problem.clouds import Clouds, padding_index
-from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, Tangent
-from torchwot._problem.functions import ConvexFunction
+from torchwot._problem.clouds import Clouds, fill_padding, padding_index
+from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, QuadraticTerm, Tangent
+from torchwot._problem.functions import ConvexFunction, QuadraticForm
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
 from torchwot._problem.problem import Problem
-from torchwot._runtime.batch import dot, map_tensors
+from torchwot._runtime.batch import dot, entries, map_tensors
 from torchwot._runtime.checks import require
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget, Thin
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
 
 _AVOIDED_ABOVE = 1e5  # times the typical cost; a higher limit lets one pair set the scale
 _FORBIDDEN_COST = 1e30  # likewise: more than any plan would pay, and less than overflows
 _SENTINEL_COST = 1e20  # a number this large stands for infinity, unless a plan must pay it
+_GRAM_ROUNDINGS = 4  # allowed for in a bound; more is safer, and puts a floor under the gap
 _CURVATURE_SHARE = 0.01  # enough to give a scale where the gradient is 0, too little to raise it
 
 
@@ -31,6 +32,7 @@ class Terms:
     function: ConvexFunction | None = None
     required_moments: Annotated[Tensor, "... n d"] | None = None  # the constraint on K Φ
     maximize: bool = False
+    is_nonnegative: bool = False  # which proves an optimum of 0 at once
 
 
 def build_problem(
@@ -53,26 +55,34 @@ def build_problem(
     a, b = flat(clouds.a), flat(clouds.b)
     row_padding = map_tensors(flat, clouds.row_padding)
     column_padding = map_tensors(flat, clouds.column_padding)
-    features: Features = Embedding(b.new_zeros(len(b), 1, 1), b.new_empty(*b.shape, 0))
+    features: Features
     if terms.features is not None:
-        features = _centred(flat(terms.features), b, unnormalized)
+        features = _centred(flat(terms.features), b, unnormalized, is_padded=not measured)
     elif terms.function is not None:
-        own = padding_index(torch.ones_like(b)) if column_padding is None else column_padding
-        features = Identity(features.origin, own)
+        own = torch.arange(b.shape[1], device=b.device).expand_as(b)
+        features = Identity(
+            b.new_zeros(len(b), 1, 1), b, b, own if column_padding is None else column_padding
+        )
+    else:
+        features = Embedding(
+            b.new_zeros(len(b), 1, 1), b[:, :0], b[:, :0], b.new_empty(*b.shape, 0)
+        )
 
     linear = LinearTerm()
     if terms.pair_cost is not None:
         matrix = flat(terms.pair_cost).to(storage.dtype)
         matrix = -matrix if terms.maximize else matrix
-        linear = LinearTerm(matrix.nan_to_num(nan=torch.inf, posinf=torch.inf))
+        linear = LinearTerm(matrix if measured else matrix.nan_to_num(torch.inf, torch.inf))
         if measured and terms.function is None:
             linear = _tame_pair_cost(matrix)
 
     convex = ConvexTerm()
     if terms.required_moments is not None:
         convex = _constraint(flat(terms.required_moments), features, a, b, clouds.dtype)
-    if terms.function is not None:
-        resting = features.mean(b).unsqueeze(1) + features.origin
+    if isinstance(terms.function, QuadraticForm):
+        convex = _quadratic(map_tensors(flat, terms.function), features, terms.is_nonnegative)
+    elif terms.function is not None:
+        resting = features.mean.unsqueeze(1) + features.origin
         convex = CostTerm(
             function=terms.function,
             maximize=terms.maximize,
@@ -84,21 +94,34 @@ def build_problem(
             moment_padding=column_padding if features.is_identity else None,
         )
     options = reg, unnormalized, storage, clouds.dtype, row_padding, column_padding
-    problem = Problem(a, b, linear, features, convex, *options, torch.ones_like(a[:, 0]), 0 * b)
+    problem = Problem(a, b, linear, features, convex, *options, a[:, 0], b)
     return _with_scale(problem) if measured else problem
 
 
-def _centred(points: Thin, b: PerTarget, unnormalized: bool) -> Embedding:
+def _centred(points: Thin, b: PerTarget, unnormalized: bool, is_padded: bool) -> Embedding:
     """Measured from the point of their bounding box nearest to 0, if the rows sum to 1.
 
     Clouds far from 0 then lose no digits to their offset, and moments near 0, where a production
     is steep, keep their relative accuracy.
     """
-    origin, present = b.new_zeros(len(b), 1, 1), (b > 0).unsqueeze(2)
+    origin = b.new_zeros(len(b), 1, 1)
     if not unnormalized:
-        lowest = torch.where(present, points, torch.inf).amin(1, keepdim=True)
-        origin = origin.clamp(lowest, torch.where(present, points, -torch.inf).amax(1, True))
-    return Embedding(origin, points - origin)
+        present = fill_padding(points, padding_index(b)) if is_padded else points
+        origin = origin.clamp(present.amin(1, keepdim=True), present.amax(1, keepdim=True))
+    return Embedding.of(points - origin, origin, b)
+
+
+def _quadratic(form: QuadraticForm, features: Features, is_nonnegative: bool) -> QuadraticTerm:
+    if form.centre is None:
+        # A Gram matrix and its pair cost are sums of many products, which then cancel.
+        resolution = _GRAM_ROUNDINGS * torch.finfo(form.matrix.dtype).eps
+        return QuadraticTerm(form, form.matrix[:, :1, :0], is_nonnegative, resolution)
+    centre = form.centre - features.origin
+    form, opening = replace(form, centre=centre), -centre * form.matrix
+    if form.linear is not None:
+        shift, opening = dot(form.linear, features.origin), opening + form.linear
+        form = replace(form, constant=shift if form.constant is None else form.constant + shift)
+    return QuadraticTerm(form, opening, is_nonnegative, form.resolution)
 
 
 def _tame_pair_cost(cost: PerPair) -> LinearTerm:
@@ -136,55 +159,61 @@ def _constraint(
     spread = torch.where(spread > 0, spread, 1.0)
     slack = 1e-9 * spread + 4 * torch.finfo(dtype).eps * (spread + features.origin.abs())
     # The two means must be equal, which rounded inputs almost never are.
-    mismatch = (features.mean(b) - left_product(a, required)).unsqueeze(1)
+    mismatch = (features.mean - left_product(a, required)).unsqueeze(1)
     return MomentConstraint(required + mismatch * (mismatch.abs() <= slack), slack)
 
 
 def _with_scale(problem: Problem) -> Problem:
     """Measure the gradient at the product plan, less what the constraints absorb of it."""
-    a, b = problem.a, problem.b
-    tangent = problem.convex.tangent(problem.product_moments())
-    if not (tangent.intercept.isfinite().all() and tangent.gradient.isfinite().all()):
-        raise ValueError(
-            "the cost or its gradient is NaN or infinite at the starting plan a ⊗ b; "
-            "it must be finite for every mix of the points y"
-        )
-    if problem.linear.is_zero and not problem.features.is_identity:
+    a, b, features, z = problem.a, problem.b, problem.features, problem.product_moments()
+    is_gram = problem.convex.is_quadratic and features.is_identity  # one row then stands for all
+    tangent = problem.convex.tangent(z[:, :1] if is_gram else z)
+    if problem.linear.is_zero and not features.is_identity:
         mean_gradient = left_product(a, tangent.gradient)
-        potential = right_product(problem.features.matrix, mean_gradient)
-        gradient, features = tangent.gradient - mean_gradient.unsqueeze(1), problem.features.matrix
-        if not problem.unnormalized:
-            features = features - left_product(b, features).unsqueeze(1)
-        variance = (_second_moment(a, gradient) * _second_moment(b, features)).sum((1, 2))
-        spread = variance.clamp(min=0).sqrt()
+        potential = right_product(features.matrix, mean_gradient)
+        points = features.matrix - (0 if problem.unnormalized else features.mean.unsqueeze(1))
+        spread = _root_mean_square(a, tangent.gradient - mean_gradient.unsqueeze(1), b, points)
     else:
         on_pairs = problem.reduced_costs(tangent.gradient).rows()
         if problem.linear.avoided is not None:
             ordinary = on_pairs.masked_fill(problem.linear.avoided, -torch.inf)
             on_pairs = on_pairs.minimum(ordinary.amax((1, 2), keepdim=True).nan_to_num(neginf=0))
-        column_means = left_product(a.to(on_pairs.dtype), on_pairs)
-        on_pairs = on_pairs - column_means.unsqueeze(1)
+        column_means = left_product(problem.working.a, on_pairs)
+        on_pairs -= column_means.unsqueeze(1)
         if not problem.unnormalized:
-            on_pairs -= right_product(on_pairs, b.to(on_pairs.dtype)).unsqueeze(2)
+            on_pairs -= right_product(on_pairs, problem.working.b).unsqueeze(2)
         potential, spread = column_means.double(), sum_over_pairs(a, on_pairs.abs_(), b)
     # With no spread the product plan is optimal, and any positive number will do.
-    scale = spread + 1e-9 * (dot(b, potential.abs()) + dot(a, tangent.intercept.abs()))
-    scale = scale.maximum(_CURVATURE_SHARE * _curvature(problem, tangent))
-    return replace(problem, scale=torch.where(scale > 0, scale, 1.0), opening_potential=potential)
+    scale = spread.add(dot(b, potential.abs()) + dot(a, tangent.intercept.abs()), alpha=1e-9)
+    if not scale.sum() < torch.inf:
+        raise ValueError(
+            "the cost or its gradient is NaN or infinite at the starting plan a ⊗ b; "
+            "it must be finite for every mix of the points y"
+        )
+    if not problem.convex.is_linear:
+        scale = scale.maximum(_CURVATURE_SHARE * _curvature(problem, tangent))
+    return replace(problem, scale=scale.masked_fill(scale == 0, 1), opening_potential=potential)
+
+
+def _root_mean_square(a: PerSource, left: Tall, b: PerTarget, right: Thin) -> PerProblem:
+    """Of the entries of ``left rightᵀ``, which is never formed."""
+    left, right = (left * a.unsqueeze(2)).mT @ left, (right * b.unsqueeze(2)).mT @ right
+    return (left * right).sum((1, 2)).abs().sqrt()
 
 
 def _curvature(problem: Problem, tangent: Tangent) -> PerProblem:
     """How far h rises above its tangent, halfway to a far target. The gradient can be 0."""
-    if problem.convex.is_linear:
-        return torch.zeros_like(problem.scale)
-    centre, features = problem.product_moments(), problem.features.matrix
-    remoteness = problem.b
-    if not problem.features.is_identity:
-        remoteness = remoteness * (features - centre[:, :1]).square().sum(2)
-    z = (centre + features.take_along_dim(remoteness.argmax(1).view(-1, 1, 1), 1)) / 2
+    centre, features = problem.product_moments()[:, :1], problem.features
+    if isinstance(problem.convex, QuadraticTerm):  # the mean over the targets then costs less
+        matrix = problem.convex.form.matrix
+        if features.is_identity:
+            return dot(problem.b, matrix.diagonal(dim1=1, dim2=2)) / 2
+        return dot(problem.b, dot((features.matrix - centre).square(), matrix)) / 2
+    if features.is_identity:
+        far = torch.zeros_like(centre).scatter_(2, problem.b.argmax(1).view(-1, 1, 1), 1)
+    else:
+        remoteness = problem.b * (features.matrix - centre).square().sum(2)
+        far = entries(features.matrix, remoteness.argmax(1, keepdim=True))
+    z = centre.lerp(far, 0.5).expand_as(tangent.gradient)
     rise = problem.convex.value(z) - tangent.intercept - dot(tangent.gradient, z)
     return dot(problem.a, rise).nan_to_num(0, 0, 0)
-
-
-def _second_moment(weights: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors * weights.unsqueeze(2)).mT @ vectors

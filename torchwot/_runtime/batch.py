@@ -13,13 +13,15 @@ def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Reco
     """Apply ``fn`` to the matching tensors of nested dataclasses; keep every other field."""
     if isinstance(record, Tensor):
         return fn(record, *others)  # type: ignore[return-value]
+    if isinstance(record, list):
+        return [map_tensors(fn, *parts) for parts in zip(record, *others, strict=True)]  # type: ignore[return-value]
     if not hasattr(record, "__dataclass_fields__"):
         return record
-    fields = {
-        name: map_tensors(fn, field, *(getattr(other, name) for other in others))
-        for name, field in vars(record).items()
-    }
-    return type(record)(**fields)
+    fields = [
+        map_tensors(fn, getattr(record, name), *[getattr(other, name) for other in others])
+        for name in record.__match_args__  # type: ignore[attr-defined]
+    ]
+    return type(record)(*fields)
 
 
 def widened(tensor: Tensor) -> Tensor:

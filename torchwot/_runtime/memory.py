@@ -55,6 +55,12 @@ def newton_bytes(shape: tuple[int, int, int], moments: int) -> float:
     return 8 * size * (n * m * (24 + 3 * moments) + 3 * side**2 + 8 * n * moments**2)
 
 
+def sparse_newton_bytes(shape: tuple[int, int, int], moments: int) -> float:
+    """The peak of a semismooth Newton solve, with a Hessian in this many moments for each row."""
+    size, n, m = shape
+    return 8 * size * (12 * n * m + 3 * min(m, 4 * n) ** 2 + 6 * n * moments**2)
+
+
 def keep_freed_memory() -> None:
     """Have glibc reuse freed blocks, which saves a page fault for every 4 kB of each temporary.
 

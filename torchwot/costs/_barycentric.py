@@ -1,15 +1,15 @@
 """Costs that depend on a kernel row only through its barycenter ``z = K y``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-import torch
 from torch import Tensor
 
-from torchwot._problem import Clouds, Terms
-from torchwot._problem.functions import ConvexFunction, UserFunction, require_callable
-from torchwot._runtime.batch import dot
+from torchwot._problem import Clouds, QuadraticForm, Terms
+from torchwot._problem.functions import UserFunction, require_callable
 from torchwot._runtime.checks import as_flag
-from torchwot.costs._base import Cost, describe, require_same_space
+from torchwot.costs._base import Cost, Request, describe, require_same_space
+from torchwot.costs._gram import gram_terms, prefers_gram
 
 
 class Quadratic(Cost):
@@ -18,8 +18,12 @@ class Quadratic(Cost):
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
 
-    def _terms(self, clouds: Clouds) -> Terms:
-        return Terms(features=clouds.y, function=_SquaredDistance(clouds.x))
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
+        if prefers_gram(clouds, request):
+            return replace(gram_terms(clouds, request, 2.0, None), is_nonnegative=True)
+        twos = clouds.y.new_full((*clouds.batch_shape, 1, clouds.y.shape[-1]), 2.0)
+        function = QuadraticForm(twos, is_diagonal=True, centre=clouds.x)
+        return Terms(features=clouds.y, function=function, is_nonnegative=True)
 
 
 class Barycentric(Cost):
@@ -37,31 +41,9 @@ class Barycentric(Cost):
         self.fn = fn
         self.maximize = as_flag("maximize", maximize)
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
         function = UserFunction(self.fn, (clouds.x,), clouds.dtype)
         return Terms(features=clouds.y, function=function, maximize=self.maximize)
 
     def extra_repr(self) -> str:
         return f"{describe(self.fn)}, maximize={self.maximize}"
-
-
-class _SquaredDistance(ConvexFunction):
-    is_quadratic = True
-    has_conjugate = True
-
-    def __init__(self, x: Tensor) -> None:
-        self._x = x
-
-    def gradient(self, z: Tensor) -> Tensor:
-        return (z - self._x).mul_(2)
-
-    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        offset = z - self._x
-        return dot(offset, offset), 2 * offset
-
-    def hessian(self, z: Tensor) -> Tensor:
-        identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
-        return (2 * identity).expand(*z.shape[:-2], 1, -1, -1)
-
-    def intercept(self, gradient: Tensor) -> Tensor:
-        return -dot(gradient, self._x + gradient / 4)

@@ -1,13 +1,21 @@
 """What the costs share. Each one puts itself in the form of `Terms`."""
 
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchwot._problem import Clouds, Terms
 from torchwot._runtime.checks import as_tensor, common_batch_shape
+
+
+class Request(NamedTuple):
+    """What a cost may know of the solve, to choose its cheapest form."""
+
+    dtype: torch.dtype  # of the n × m arrays
+    is_dense: bool
+    unnormalized: bool
 
 
 class Cost(nn.Module):
@@ -23,7 +31,7 @@ class Cost(nn.Module):
     _needs_unit_rows: ClassVar[bool] = False
     _parameter_names: ClassVar[tuple[str, ...]] = ()  # those with one number a problem
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
         raise TypeError(
             f"{type(self).__name__} is not a usable cost; "
             "give your function to costs.Barycentric, costs.Linear or costs.General"

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchwot._problem import Clouds, ConvexFunction, Terms
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import Array, require
-from torchwot.costs._base import Cost
+from torchwot.costs._base import Cost, Request
 
 _LEAST_SKILL = 1e-100  # keeps logarithms and gradients finite at zero
 _SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
@@ -61,7 +61,7 @@ class CES(Cost):
         rule = "positive for CES with sigma <= 0, where no firm can do without it"
         require(can_produce, "the supply of each skill in y", supply, rule)
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
         device = clouds.x.device
         zeta, sigma = self._parameter("zeta", device), self._parameter("sigma", device)
         output = _Output(clouds, zeta[..., None], sigma[..., None])

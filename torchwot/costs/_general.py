@@ -7,7 +7,7 @@ from torch import Tensor
 from torchwot._problem import Clouds, Terms
 from torchwot._problem.functions import UserFunction, require_callable
 from torchwot._runtime.checks import as_flag
-from torchwot.costs._base import Cost, describe
+from torchwot.costs._base import Cost, Request, describe
 
 
 class General(Cost):
@@ -30,7 +30,7 @@ class General(Cost):
         self.fn = fn
         self.maximize = as_flag("maximize", maximize)
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
         function = UserFunction(self.fn, (clouds.x, clouds.y), clouds.dtype)
         return Terms(function=function, maximize=self.maximize)
 

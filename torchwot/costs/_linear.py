@@ -8,7 +8,7 @@ from torch import Tensor
 from torchwot._problem import Clouds, Terms, fill_padding
 from torchwot._problem.functions import require_output
 from torchwot._runtime.checks import Array, as_flag, as_tensor
-from torchwot.costs._base import Cost, describe, require_same_space
+from torchwot.costs._base import Cost, Request, describe, require_same_space
 
 
 class Linear(Cost):
@@ -40,7 +40,7 @@ class Linear(Cost):
     def _batch_shape(self) -> tuple[int, ...]:
         return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
         return Terms(pair_cost=self._pair_cost(clouds), maximize=self.maximize)
 
     def _moment_count(self, clouds: Clouds) -> int:
@@ -78,8 +78,10 @@ class Martingale(Linear):
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
 
-    def _terms(self, clouds: Clouds) -> Terms:
-        return replace(super()._terms(clouds), features=clouds.y, required_moments=clouds.x)
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
+        return replace(
+            super()._terms(clouds, request), features=clouds.y, required_moments=clouds.x
+        )
 
     def _moment_count(self, clouds: Clouds) -> int:
         return clouds.y.shape[-1]

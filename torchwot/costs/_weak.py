@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchwot._problem import Clouds, Terms
-from torchwot._problem.functions import ConvexFunction, require_output
+from torchwot._problem import Clouds, QuadraticForm, Terms
+from torchwot._problem.functions import require_output
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import Array, require
-from torchwot.costs._base import Cost, describe, require_same_space
+from torchwot.costs._base import Cost, Request, describe, require_same_space
+from torchwot.costs._distances import distances
+from torchwot.costs._gram import gram_terms, prefers_gram
 
 
 class _VarianceReward(Cost):
@@ -39,17 +42,24 @@ class WeakQuadratic(_VarianceReward):
         self._hold("gamma", gamma)
         self._check_parameters()
 
-    def _terms(self, clouds: Clouds) -> Terms:
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
+        gamma = self._parameter("gamma", clouds.x.device).expand(clouds.batch_shape)[
+            ..., None, None
+        ]
+        if prefers_gram(clouds, request):
+            return gram_terms(clouds, request, 1.0, gamma)
         # The cost ignores translations, and squares of distant points would cancel badly.
         centre = (clouds.b.unsqueeze(-2) @ clouds.y).detach()
         x, y = clouds.x - centre, clouds.y - centre
-        gamma = self._parameter("gamma", x.device)[..., None, None]
-        # With s = ∫‖y‖² dK, the cost is ½‖x‖² − x·z + (1 − γ) s / 2 + γ‖z‖² / 2.
-        features = torch.cat([y, dot(y, y).unsqueeze(-1)], dim=-1)
-        linear = torch.cat([-x, ((1 - gamma) / 2).expand_as(x[..., :1])], dim=-1)
-        is_coordinate = torch.arange(features.shape[-1], device=x.device) < y.shape[-1]
-        matrix = gamma * torch.diag(is_coordinate.to(x.dtype))
-        return Terms(features=features, function=_QuadraticForm(dot(x, x) / 2, linear, matrix))
+        # With s = ∫ ‖y‖² dK, the cost is (γ/2) ‖z − x‖² + (1 − γ) (½‖x‖² − x·z + s / 2).
+        form = QuadraticForm(
+            matrix=pad(gamma.expand(*clouds.batch_shape, 1, y.shape[-1]), (0, 1)),
+            is_diagonal=True,
+            centre=pad(x, (0, 1)),
+            linear=(gamma - 1) * pad(x, (0, 1), value=-0.5),
+            constant=(1 - gamma[..., 0]) / 2 * dot(x, x),
+        )
+        return Terms(features=torch.cat([y, dot(y, y).unsqueeze(-1)], -1), function=form)
 
 
 class WeakKernel(_VarianceReward):
@@ -94,7 +104,7 @@ class WeakKernel(_VarianceReward):
         super()._check(clouds)
         if callable(self.kernel):
             with torch.no_grad():
-                gram = self._centred_gram(clouds)
+                gram = self._centred_gram(clouds, torch.float64)
             require(gram.isfinite(), "the kernel", gram, "finite")
             spectrum = torch.linalg.eigvalsh(gram)
             least, most = spectrum[..., 0], spectrum[..., -1]
@@ -102,54 +112,39 @@ class WeakKernel(_VarianceReward):
             rule = ">= 0, for a positive-definite kernel and so a convex cost"
             require(least >= -noise, "the kernel's least eigenvalue on y", least, rule)
 
-    def _terms(self, clouds: Clouds) -> Terms:
-        gamma = self._parameter("gamma", clouds.x.device)[..., None, None]
-        gram = self._centred_gram(clouds)
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
+        gamma = self._parameter("gamma", clouds.x.device)[..., None, None].to(request.dtype)
+        gram = gamma * self._centred_gram(clouds, request.dtype)
         # Var(K) = K·diag(gram) − K·gram·K.
         norms = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-        linear = (self._feature_distances(clouds.x, clouds.y, clouds.dtype) - gamma * norms) / 2
-        zero = torch.zeros_like(clouds.a)
-        return Terms(linear, function=_QuadraticForm(zero, zero.unsqueeze(-1), gamma * gram))
+        pair_cost = (self._feature_distances(clouds.x, clouds, request.dtype) - norms) / 2
+        return Terms(pair_cost, function=QuadraticForm(gram, is_diagonal=False))
 
-    def _centred_gram(self, clouds: Clouds) -> Tensor:
+    def _centred_gram(self, clouds: Clouds, dtype: torch.dtype) -> Tensor:
         """Inner products of the features of y, measured from their mean."""
-        distances = self._feature_distances(clouds.y, clouds.y, clouds.dtype)
-        b = clouds.b.detach().unsqueeze(-2)
-        to_mean = b @ distances
-        return (to_mean + to_mean.mT - distances - to_mean @ b.mT) / 2
+        between = self._feature_distances(clouds.y, clouds, dtype)
+        b = clouds.b.detach().unsqueeze(-2).to(dtype)
+        to_mean = b @ between
+        to_mean = to_mean - to_mean @ b.mT / 2
+        return (to_mean + to_mean.mT - between) / 2
 
-    def _feature_distances(self, x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def _feature_distances(self, x: Tensor, clouds: Clouds, dtype: torch.dtype) -> Tensor:
+        y = clouds.y
         if callable(self.kernel):
             kernel = self.kernel
 
             def k(first: Tensor, second: Tensor) -> Tensor:
-                matrix = kernel(first.to(dtype), second.to(dtype))
+                matrix = kernel(first.to(clouds.dtype), second.to(clouds.dtype))
                 require_output(matrix, (*first.shape[:-1], second.shape[-2]), "one for each pair")
                 return matrix.to(torch.float64)
 
             x_norms, y_norms = (k(p, p).diagonal(dim1=-2, dim2=-1) for p in (x, y))
-            return x_norms.unsqueeze(-1) + y_norms.unsqueeze(-2) - 2 * k(x, y)
-        distance = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+            return (x_norms.unsqueeze(-1) + y_norms.unsqueeze(-2) - 2 * k(x, y)).to(dtype)
+        distance = distances(x, y, dtype)
         if self.kernel == "distance":
             return distance
-        bandwidth = self._parameter("bandwidth", x.device)[..., None, None]
+        bandwidth = self._parameter("bandwidth", x.device)[..., None, None].to(dtype)
         return -2 * torch.expm1(-(distance / bandwidth).square() / 2)
 
     def extra_repr(self) -> str:
         return f"{describe(self.kernel)}, {super().extra_repr()}"
-
-
-class _QuadraticForm(ConvexFunction):
-    """``constant_i + linear_i·z + ½ z·matrix·z``."""
-
-    is_quadratic = True
-
-    def __init__(self, constant: Tensor, linear: Tensor, matrix: Tensor) -> None:
-        self._constant, self._linear, self._matrix = constant, linear, matrix
-
-    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        bend = z @ self._matrix
-        return self._constant + dot(self._linear + bend / 2, z), self._linear + bend
-
-    def hessian(self, z: Tensor) -> Tensor:
-        return self._matrix.expand(*z.shape[:-2], -1, -1).unsqueeze(-3)

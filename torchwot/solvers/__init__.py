@@ -3,5 +3,6 @@
 from torchwot.solvers._first_order.dual import DualDescent
 from torchwot.solvers._first_order.mirror import MirrorAscent
 from torchwot.solvers._second_order.interior import InteriorPoint
+from torchwot.solvers._second_order.newton import SemismoothNewton
 
-__all__ = ["DualDescent", "InteriorPoint", "MirrorAscent"]
+__all__ = ["DualDescent", "InteriorPoint", "MirrorAscent", "SemismoothNewton"]

@@ -3,13 +3,15 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torchwot._certify import SolverResult, StoppingCriteria
+import torch
+
+from torchwot._certify import Certificate, DualPoint, Schedule, SolverResult, StoppingCriteria
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._loop import Report, no_report, run
-from torchwot.solvers._multiscale.coarse_to_fine import fastest_form
+from torchwot.solvers._multiscale import coarse_to_fine
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 
@@ -22,23 +24,47 @@ def solve_with(
 ) -> SolverResult:
     attempts = _Attempts(problem, criteria, warm, report)
     if solver is not None:
-        return attempts.run_safely(fastest_form(solver, problem, criteria))
+        return attempts.run_safely(_fastest_form(solver, problem, criteria))
     (forecast, first), *others = _ranked(problem, criteria, warm is not None)
     schedule = first._schedule(problem)
     if not others or (schedule.may_jam and problem.convex.is_linear):
         return attempts.run_safely(first)
-    other_forecast, second = others[0]
     if schedule.may_jam:
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
-        return attempts.retry(second, attempts.run_safely(first))
+        result = attempts.run_safely(first)
+    else:
+        result = run(
+            first, problem, _trial(criteria, schedule, forecast, others[0][0]), warm, report
+        )
+        result = attempts.retry(others[0][1], result, resumes=True)
+    for _, solver in others:
+        result = attempts.retry(solver, result)
+    return result
 
-    # If the forecast was wrong, it hands over once it needs the other's whole time.
-    affordable = other_forecast.steps * other_forecast.step_time / forecast.step_time
-    trial, patience = criteria, max(20, int(affordable))
+
+def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> WarmStart:
+    """A start for another solver, or for a tighter tolerance, on the same problem."""
+    primal, dual = certificate.primal, certificate.dual
+    gap = certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
+    tangent = map_tensors(widened, dual.tangent)
+    return WarmStart(
+        primal.plan, primal.moments.double(), DualPoint(tangent, dual.column), gap, state
+    )
+
+
+def _trial(
+    criteria: StoppingCriteria, schedule: Schedule, own: Forecast, other: Forecast
+) -> StoppingCriteria:
+    """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
+    affordable = other.steps * other.step_time / own.step_time
+    patience = max(20, int(affordable))
     if schedule.follows_power_law:
-        trial, patience = replace(criteria, most_steps_ahead=affordable), 3 * patience
-    trial = replace(trial, max_iter=min(patience, criteria.max_iter or patience))
-    return attempts.retry(second, run(first, problem, trial, warm, report))
+        criteria, patience = replace(criteria, most_steps_ahead=affordable), 3 * patience
+    return replace(criteria, max_iter=min(patience, criteria.max_iter or patience))
+
+
+def _fastest_form(solver: Solver[Any], problem: Problem, criteria: StoppingCriteria) -> Solver[Any]:
+    return coarse_to_fine.if_faster(solver, problem, criteria)._for(problem)
 
 
 def _ranked(
@@ -48,11 +74,15 @@ def _ranked(
     accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
     for kind in SOLVERS.values():
-        solver = fastest_form(kind(), problem, criteria)
+        solver = _fastest_form(kind(), problem, criteria)
         forecast = solver._forecast(problem, accuracy, is_warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [(forecast, solver)]
-    return sorted(found, key=lambda pair: pair[0].steps * pair[0].step_time)
+    found.sort(key=lambda pair: pair[0].steps * pair[0].step_time)
+    if problem.a.device.type != "cpu" and problem.linear.avoided is None:
+        # The forecasts are a CPU's, and most GPUs run float64 30 to 60 times slower than float32.
+        found.sort(key=lambda pair: pair[1]._schedule(problem).may_jam)
+    return found
 
 
 class _Attempts(NamedTuple):
@@ -67,9 +97,13 @@ class _Attempts(NamedTuple):
         may_be_jammed = self.warm is not None and solver._schedule(self.problem).may_jam
         return self.retry(solver, result) if may_be_jammed else result
 
-    def retry(self, solver: Solver[Any], first: SolverResult) -> SolverResult:
-        """Solve the unfinished problems afresh, and keep the better result of each."""
+    def retry(
+        self, solver: Solver[Any], first: SolverResult, resumes: bool = False
+    ) -> SolverResult:
+        """Solve the unfinished problems again, and keep the better result of each."""
         problem, criteria, _, report = self
+        if first.has_converged:
+            return first
         stalled_early = (first.status == Status.STALLED) & ~first.is_at_precision(problem)
         unfinished = (first.status == Status.MAX_ITER) | stalled_early
         if criteria.max_iter is not None:
@@ -81,7 +115,9 @@ class _Attempts(NamedTuple):
             criteria = replace(
                 criteria, max_iter=criteria.max_iter - int(first.n_iter[members].amax())
             )
-        second = run(solver, take(problem, members), criteria, None, report)
+        problem = take(problem, members)
+        warm = resuming(problem, take(first.certificate, members)) if resumes else None
+        second = run(solver, problem, criteria, warm, report)
         history = first.history + tuple(
             (first.history[-1][0] + k, gap) for k, gap in second.history
         )
@@ -92,4 +128,6 @@ class _Attempts(NamedTuple):
         is_better = second.certificate.gap < earlier.certificate.gap
         better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
-        return replace(put(first, members, better), history=history, warm_state=warm_state)
+        return replace(
+            put(first, members, better), history=history, warm_state=warm_state, has_converged=False
+        )

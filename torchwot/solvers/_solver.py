@@ -1,18 +1,20 @@
 """What the loop asks of a solver. CONTRIBUTING.md builds a small one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 
-from torchwot._certify import Candidates, DualPoint, Schedule
+from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._pairs import Plan
 from torchwot._problem import Problem
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 
 State = TypeVar("State")
+Report = Callable[[int, int, float], None]  # the steps done, the problems left, their worst gap
 
 SOLVERS: dict[str, type["Solver[Any]"]] = {}
 
@@ -50,13 +52,33 @@ class Solver(ABC, Generic[State]):
             SOLVERS[name] = cls
 
     @abstractmethod
-    def _init(self, problem: Problem, warm: WarmStart | None) -> State: ...
+    def _init(
+        self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+    ) -> State: ...
 
     @abstractmethod
     def _step(self, problem: Problem, state: State) -> State: ...
 
     @abstractmethod
     def _candidates(self, problem: Problem, state: State) -> Candidates: ...
+
+    def _advance(self, problem: Problem, state: State, steps: int) -> State:
+        for _ in range(steps):
+            state = self._step(problem, state)
+        return state
+
+    def _approach(
+        self, problem: Problem, state: State, criteria: StoppingCriteria, most: int, report: Report
+    ) -> tuple[State, PerProblem] | None:
+        """If it can, take each problem as far as it seems to need, and count its steps.
+
+        One certificate then serves the whole batch.
+        """
+        return None
+
+    def _for(self, problem: Problem) -> "Solver[Any]":
+        """The form of this solver that suits the problem."""
+        return self
 
     def _refusal(self, problem: Problem) -> str | None:
         """What the problem lacks, if this solver does not support it."""

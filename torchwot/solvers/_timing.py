@@ -13,20 +13,14 @@ from torchwot._problem import Problem
 from torchwot._runtime.batch import dot
 
 
-def newton_step_time(problem: Problem, correctors: int) -> float:
+def newton_step_time(problem: Problem) -> float:
     size, n, m = problem.shape
     d = problem.features.count
     rows = n * max(1, d + (not problem.unnormalized))
     side = min(m, rows)
-    passes = n * m * (0.02 + 0.006 * correctors + 0.004 * d + 6e-5 * d * d) + n * (
-        0.3 * d + 0.02 * d * d
-    )
+    passes = n * m * (0.02 + 0.004 * d + 6e-5 * d * d) + n * (0.3 * d + 0.02 * d * d)
     factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
-    return (
-        (1300 + 400 * (d > 0))
-        + _cost_overhead(problem, 8 + 2 * d)
-        + size * (passes + factorisation)
-    )
+    return 900 + _cost_overhead(problem, 8 + 2 * d) + size * (passes + factorisation)
 
 
 def mirror_step_time(problem: Problem) -> float:
@@ -39,7 +33,7 @@ def mirror_step_time(problem: Problem) -> float:
     newton = 0 if problem.unnormalized or m > 32 else 150 + size * (4 + 0.03 * m * m)
     sweeps = 300 * (d == 0 and m > 32)
     return (
-        550
+        300
         + sweeps
         + _cost_overhead(problem, 2)
         + newton
@@ -93,3 +87,23 @@ def mirror_steps(problem: Problem, accuracy: float) -> float:
 
 def _digits(accuracy: float) -> float:
     return max(1.0, -math.log10(accuracy))
+
+
+def compiled_step_time(problem: Problem) -> float:
+    (size, n, m), d = problem.shape, problem.features.count
+    width = 1 if problem.storage.dtype == torch.float32 else 1.7
+    threads = 1.8 if size * n * m >= 2**16 else 1
+    return size * n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + 0.1) / threads
+
+
+def sparse_step_time(problem: Problem) -> float:
+    (size, n, m), d = problem.shape, problem.features.count
+    support = (25 if d <= 8 else 35) * max(1, m / n)
+    if not problem.convex.is_quadratic:
+        support = max(support, m / 4)  # wages are often linear over many workers
+    row = 0.004 * m + 2e-4 * support * m + 0.02 * support**2 + 5e-4 * support**3
+    return 900 + _cost_overhead(problem, 10) + size * n * row
+
+
+def sparse_steps(problem: Problem, accuracy: float) -> float:
+    return 6 + _digits(accuracy) * (6 if problem.features.count <= 8 else 1.5)

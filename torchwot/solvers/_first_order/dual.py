@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchwot._certify import Candidates, DualPoint, Schedule
+from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._pairs import Plan
 from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_number
@@ -76,7 +76,9 @@ class DualDescent(Solver[AcceleratedState | PrintedState], name="dual"):
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: min(max(10, done // 16), 50), self.outer_steps or 50_000, 400)
 
-    def _init(self, problem: Problem, warm: WarmStart | None) -> AcceleratedState | PrintedState:
+    def _init(
+        self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+    ) -> AcceleratedState | PrintedState:
         state = accelerated.start(problem, warm, None, projects=False)
         if self.plan_step is None:
             return state
@@ -112,7 +114,7 @@ class DualDescent(Solver[AcceleratedState | PrintedState], name="dual"):
             )
             response = respond(problem, exponent)
             z = response.moments
-        excess_demand = problem.b * (response.column_ratio - 1)
+        excess_demand = problem.b * (response.columns.ratio - 1)
         wages = state.wages * (self.wage_step * excess_demand).clamp(max=50).exp()
         # Steps that are too long make wages explode; that is a failure to converge, not a NaN.
         return PrintedState(exponent, wages.clamp(max=1e20), z, response.plan)

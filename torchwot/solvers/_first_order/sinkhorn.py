@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import torch
 
 from torchwot._pairs import LOG2_E, Plan
+from torchwot._pairs.base import exponent_reach
 from torchwot._problem import Problem, fill_padding
 from torchwot._runtime.batch import dot
-from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 
-_SCALING_LIMIT = 2.0**30  # a wider range moves more in one projection, but reaches the exp's floor
-_LOG_RATIO_LIMIT = 30.0  # likewise, for a plan whose columns are left free
+_LOG_RATIO_LIMIT = 30.0  # a wider range moves more in one step, but reaches the exp's floor
 NEWTON_UP_TO = 32  # columns; for so few, a Newton step costs about as much as a sweep
 _SWEEPS_BETWEEN_CHECKS = 10  # more read the device less often, and overshoot further
 _MOST_CHECKS = 200  # more make a cold printed step exact, at great length
@@ -44,12 +44,12 @@ class Exponent:
 
         The KL term is taken implicitly, so it puts no limit on the step.
         """
-        gradient = torch.addcmul(self.gradient, step.view(-1, 1, 1), gradient)
+        gradient = torch.addcmul(self.gradient, step.to(gradient.dtype).view(-1, 1, 1), gradient)
         if not reg:
             return Exponent(gradient, self.weight + step, potential)
         damping = 1 + step * reg
         return Exponent(
-            gradient / damping.view(-1, 1, 1), (self.weight + step) / damping, potential
+            gradient.div_(damping.view(-1, 1, 1)), (self.weight + step) / damping, potential
         )
 
     def with_column(self, column: PerTarget) -> "Exponent":
@@ -59,29 +59,50 @@ class Exponent:
 
     @property
     def mean_gradient(self) -> Moments:
-        return self.gradient / self.weight.clamp(min=1e-100).view(-1, 1, 1)
+        return self.gradient / self.weight.clamp(min=1e-30).to(self.gradient.dtype).view(-1, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    plan: Plan
-    column: PerTarget  # the column factor of the plan's exponent
-    column_ratio: PerTarget  # the column sums over b; 1 once the projection is exact
+    """The plan ``diag(1 / row_sums) gibbs diag(1 / divisor)``, which is formed only on request."""
+
+    gibbs: Plan
+    row_sums: PerSource
+    columns: "Columns"
     moments: Moments
+
+    @property
+    def plan(self) -> Plan:
+        return self.gibbs.scaled(self.row_sums.reciprocal(), self.columns.divisor.reciprocal())
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    offset: PerTarget  # the column factor of the Gibbs matrix's exponent
+    divisor: PerTarget
+    supply: PerTarget  # the plan's column sums over b, before that division
+
+    @property
+    def factor(self) -> PerTarget:
+        """The column factor of the plan's exponent."""
+        return self.offset - self.divisor.log()
+
+    @property
+    def ratio(self) -> PerTarget:
+        """The column sums over b; 1 once the projection is exact."""
+        return self.supply / self.divisor
 
     def potential(self, weight: PerProblem) -> PerTarget:
         """The exponent's potential after one more column update, which costs no pass."""
-        return (self.column - self.column_ratio.log()) / weight.unsqueeze(1)
+        return (self.offset - self.supply.log()).div_(weight.unsqueeze(1))
 
 
 def gibbs_plan(problem: Problem, exponent: Exponent) -> tuple[Plan, PerTarget]:
     """The plan with a largest entry of 1 in each row (WOT) or column, and its column factor."""
-    column = exponent.column * -LOG2_E
-    logits = problem.reduced_costs(
-        exponent.gradient * -LOG2_E, None, column, exponent.weight * -LOG2_E
-    )
+    column = exponent.column
+    logits = problem.reduced_costs(exponent.gradient, None, column, exponent.weight, -LOG2_E)
     plan, peak = problem.storage.exponential(logits, by_rows=not problem.unnormalized)
-    return plan, (column + peak) / -LOG2_E
+    return plan, column if peak is None else column.sub(peak, alpha=1 / LOG2_E)
 
 
 def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Projection:
@@ -89,48 +110,55 @@ def project(problem: Problem, exponent: Exponent, sweeps: int | None) -> Project
 
     With ``sweeps=None`` they go on until the columns fit.
     """
-    gibbs, log_column = gibbs_plan(problem, exponent)
-    b, thin = problem.b, problem.features.thin
+    gibbs, offset = gibbs_plan(problem, exponent)
+    a, b, lifted = problem.working.a, problem.working.b, problem.working.lifted
     if problem.unnormalized:
-        row, column = torch.ones_like(problem.a), gibbs.column_sums(problem.a).reciprocal()
-        ratio, product = torch.ones_like(column), gibbs.times((b * column).unsqueeze(2) * thin)
-    else:
-        row, column, ratio, product = _sinkhorn(problem, gibbs, sweeps)
-    plan = gibbs.scaled_(row, column)
-    moments = problem.features.moments(plan, b, product)
-    return Projection(plan, log_column + column.double().log(), ratio, moments)
+        supply = gibbs.column_sums(a)
+        return _unswept(problem, gibbs, Columns(offset, supply, supply))
+    divisor = _column_divisor(problem, gibbs, sweeps)
+    mass = b / divisor
+    # Reaching an entry costs more than using it, so the moments come with the last sweep.
+    sums, supply = gibbs.sweep(a, mass.unsqueeze(2) * lifted)
+    z = problem.features.moments(gibbs, mass, sums[..., 1:]) / sums[..., :1]
+    columns = Columns(offset, divisor, supply)
+    return Projection(gibbs, sums[..., 0], columns, z.to(problem.working.convex.dtype))
 
 
-def _sinkhorn(
-    problem: Problem, gibbs: Plan, sweeps: int | None
-) -> tuple[PerSource, PerTarget, PerTarget, Tall]:
-    """The row and column scalings, the column ratios, and the scaled plan's thin product."""
-    a, b = problem.a.to(problem.storage.dtype), problem.b.to(problem.storage.dtype)
-    column = torch.ones_like(b)
-    for sweep in range(1, sweeps or _MOST_CHECKS * _SWEEPS_BETWEEN_CHECKS):
-        sums, supply = gibbs.sweep(a, (b * column).unsqueeze(2))
-        if sweeps is None and sweep % _SWEEPS_BETWEEN_CHECKS == 0 and _fits(b, supply * column):
+def _column_divisor(problem: Problem, gibbs: Plan, sweeps: int | None) -> PerTarget:
+    a, b = problem.working.a, problem.working.b
+    if sweeps == 1:
+        return torch.ones_like(b)
+    divisor = gibbs.sweep(a, b.unsqueeze(2))[1]
+    for sweep in range(2, sweeps or _MOST_CHECKS * _SWEEPS_BETWEEN_CHECKS):
+        if sweeps is None or b.shape[1] <= NEWTON_UP_TO:
+            divisor.clamp_(min=least_supply(b.dtype))
+        sums, supply = gibbs.sweep(a, (b / divisor).unsqueeze(2))
+        if sweeps is None and sweep % _SWEEPS_BETWEEN_CHECKS == 0 and _fits(b, supply / divisor):
             break
         if sweeps is not None and sweep > 2 and b.shape[1] <= NEWTON_UP_TO:
-            column = column * _newton_factor(problem, gibbs, 1 / sums[..., 0], column, supply)
-        else:
-            column = supply.reciprocal_().clamp_(1 / _SCALING_LIMIT, _SCALING_LIMIT)
-    # Reaching an entry costs more than using it, so the moments come with the last sweep.
-    mass = (b * column).unsqueeze(2)
-    sums, supply = gibbs.sweep(a, torch.cat([mass, mass * problem.features.thin.to(a.dtype)], 2))
-    product = (sums[..., 1:] / sums[..., :1]).double().contiguous()
-    return sums[..., 0].reciprocal(), column, (supply * column).double(), product
+            supply = divisor / _newton_factor(problem, gibbs, 1 / sums[..., 0], 1 / divisor, supply)
+        divisor = supply
+    return divisor.clamp_(min=least_supply(b.dtype))
+
+
+def least_supply(dtype: torch.dtype) -> float:
+    """A column that no row reaches must not be scaled until the exponential's floor shows."""
+    return 2.0 ** -(exponent_reach(dtype) // 2)
 
 
 def respond(problem: Problem, exponent: Exponent) -> Projection:
     """The plan that firms choose at the given wages: only its rows are fitted, and only in WOT."""
     if not problem.unnormalized:
         return project(problem, exponent, sweeps=1)
-    gibbs, log_column = gibbs_plan(problem, exponent)
-    log_scaling = (exponent.column - log_column).clamp(-_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT)
-    plan = gibbs.scaled_(torch.ones_like(problem.a), log_scaling.exp())
+    gibbs, offset = gibbs_plan(problem, exponent)
+    divisor = (offset - exponent.column).clamp(-_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT).exp()
+    return _unswept(problem, gibbs, Columns(offset, divisor, gibbs.column_sums(problem.a)))
+
+
+def _unswept(problem: Problem, gibbs: Plan, columns: Columns) -> Projection:
+    z = problem.features.moments(gibbs, problem.b / columns.divisor)
     return Projection(
-        plan, log_column + log_scaling, plan.column_sums(problem.a), problem.moments(plan)
+        gibbs, torch.ones_like(problem.a), columns, z.to(problem.working.convex.dtype)
     )
 
 

@@ -45,7 +45,7 @@ class Clusters:
         return replace(
             problem,
             b=self.weights,
-            features=Embedding(problem.features.origin, self.means),
+            features=Embedding.of(self.means, problem.features.origin, self.weights),
             storage=problem.storage.streamed(),
             column_padding=self.padding,
             opening_potential=self.average(problem, problem.opening_potential),

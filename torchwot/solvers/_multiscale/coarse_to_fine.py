@@ -49,8 +49,8 @@ class CoarseState:
 
     @property
     def plan(self) -> Plan:
-        assert self.ascent.plan is not None
-        return self.ascent.plan
+        assert self.ascent.projection is not None
+        return self.ascent.projection.plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class ClusteredWarmState(WarmState):
     label: PerTarget
 
 
-def fastest_form(solver: Solver[Any], problem: Problem, criteria: StoppingCriteria) -> Solver[Any]:
+def if_faster(solver: Solver[Any], problem: Problem, criteria: StoppingCriteria) -> Solver[Any]:
     """Mirror ascent from coarse to fine, where that is faster. The printed form never is."""
     is_barycentric = problem.linear.is_zero and not problem.features.is_identity
     if not (isinstance(solver, MirrorAscent) and is_barycentric and _is_crowded(problem)):
@@ -101,7 +101,9 @@ class CoarseToFine(Solver[CoarseState]):
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(_steps_between_checks, first_certificate_by=250)
 
-    def _init(self, problem: Problem, warm: WarmStart | None) -> CoarseState:
+    def _init(
+        self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+    ) -> CoarseState:
         # Other clusters would ruffle a cold plan too much, so a warm start must bring its own.
         label = torch.zeros_like(problem.b, dtype=torch.int64)
         if warm is not None and isinstance(warm.state, ClusteredWarmState):
@@ -116,7 +118,7 @@ class CoarseToFine(Solver[CoarseState]):
         else:
             warm = None
         targets = clusters.merged(problem)
-        ascent = self.mirror._init(targets, warm)
+        ascent = self.mirror._init(targets, warm, criteria)
         return CoarseState(clusters, ascent, 0 * problem.scale, _check_after(0), targets.storage)
 
     def _step(self, problem: Problem, state: CoarseState) -> CoarseState:

@@ -8,7 +8,7 @@ members apart: merging them costs little, and splitting them disturbs the ascent
 import torch
 from torch import Tensor
 
-from torchwot._pairs import LOG2_E, Exponential, left_product
+from torchwot._pairs import LOG2_E, Exponential, Factored, left_product
 from torchwot._problem import Problem
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerProblem, PerSource, PerTarget
@@ -90,8 +90,9 @@ def _sharpness(
     It is half the covariance of the exponent's gradient over that mix.
     """
     gradient = exponent.gradient
-    row = None if row is None else row * -LOG2_E
-    plan = Exponential(problem.reduced_costs(gradient * -LOG2_E, row, column * -LOG2_E), False)
+    logits = problem.reduced_costs(gradient, row, column, factor=-LOG2_E)
+    assert isinstance(logits, Factored)
+    plan = Exponential(logits, from_row_peaks=False)
     lifted = torch.cat([torch.ones_like(gradient[..., :1]), gradient], 2)
     products = (lifted.unsqueeze(3) * lifted.unsqueeze(2)).flatten(2)
     sums = plan.transposed_times(problem.a.unsqueeze(2) * products)

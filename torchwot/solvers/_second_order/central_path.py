@@ -1,38 +1,52 @@
 """Points near the central path ``π_ij S_ij = μ (leverage_i + leverage_j)``."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from torchwot._pairs import Dense, sum_over_pairs
-from torchwot._problem import Problem, Tangent
-from torchwot._problem.kkt import RIDGE, curvature_root, stiffness_floor
+from torchwot._problem import Problem
+from torchwot._problem.kkt import RIDGE, RowModel, curvature_root, row_model, stiffness_floor
 from torchwot._runtime.batch import dot, per_problem
-from torchwot._runtime.shapes import Blocks, Moments, PerPair, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
 from torchwot.solvers._solver import WarmStart
 
 # The slack, over the scale, that counts as much as a density of 1. A warm start with a larger one
 # trusts the old plan more, and the old potentials less.
 _SLACK_UNIT = 0.03
 _WOTUK_SLACK_UNIT = 1.0
+_COLD_SLACK = 2.0  # over the scale; more centres the start better, at a higher μ
+_LEAST_MU = 1e-20  # over the scale; steps below it gain no digit, and end in overflow
+
+PrimalDual = Annotated[Tensor, "B 2 n m"]  # for π and for S, so that one operation serves both
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticModel:
+    """What a step need not ask of a quadratic h, whose gradient is ``slope + z hessian``."""
+
+    slope: Moments
+    hessian: Annotated[Tensor, "B d d"]  # all rows share it
+    rows: RowModel
 
 
 @dataclass(frozen=True, eq=False)
 class InteriorState:
-    density: PerPair  # π > 0
-    slack: PerPair  # S > 0, equal to G − row − column at the solution
+    point: PrimalDual  # π > 0, and S > 0, which equals G − u − v at the solution
+    kernel: PerPair  # π diag(b)
     complementarity: PerPair  # π S
     mu: PerProblem  # their mean
-    row: PerSource
-    column: PerTarget
+    multipliers: Tall  # u, and λ, which only a constraint on the moments needs kept
+    column: PerTarget  # v
     moments: Moments
-    tangent: Tangent  # at the moments; for a constraint on them, its multipliers
     ridge: PerProblem
     # These stay as they start.
     leverage: PerPair
     stiffness_floor: PerPair
-    root: Blocks | None  # of the Hessians, if those are constant
+    least_mu: PerProblem
+    quadratic: QuadraticModel | None
 
 
 def cold_start(problem: Problem) -> InteriorState:
@@ -40,7 +54,7 @@ def cold_start(problem: Problem) -> InteriorState:
     gradient = problem.convex.tangent(problem.product_moments()).gradient
     row, column = _feasible_potentials(problem, gradient, problem.opening_potential)
     slack = problem.reduced_costs(gradient, row, column).rows().clamp_(min=0)
-    margin = (problem.scale + problem.reg).unsqueeze(1)
+    margin = _COLD_SLACK * (problem.scale + problem.reg).unsqueeze(1)
     row_margin, column_margin = (margin * side for side in _leverages(problem))
     margins = row_margin.unsqueeze(2) + column_margin.unsqueeze(1)
     slack += margins
@@ -83,19 +97,24 @@ def _state(
     z, complementarity = problem.moments(Dense(density)), density * slack
     row_leverage, column_leverage = _leverages(problem)
     return InteriorState(
-        density=density,
-        slack=slack,
+        point=torch.stack([density, slack], 1),
+        kernel=density * problem.b.unsqueeze(1),
         complementarity=complementarity,
         mu=sum_over_pairs(problem.a, complementarity, problem.b),
-        row=row,
+        multipliers=torch.cat([row.unsqueeze(2), gradient], 2),
         column=column,
         moments=z,
-        tangent=problem.convex.tangent(z, gradient),
         ridge=torch.full_like(problem.scale, RIDGE),
         leverage=row_leverage.unsqueeze(2) + column_leverage.unsqueeze(1),
         stiffness_floor=stiffness_floor(problem),
-        root=curvature_root(problem, z) if problem.convex.is_quadratic else None,
+        least_mu=_LEAST_MU * problem.scale,
+        quadratic=_quadratic_model(problem, z) if problem.convex.is_quadratic else None,
     )
+
+
+def _quadratic_model(problem: Problem, z: Moments) -> QuadraticModel:
+    slope, hessian = problem.convex.gradient(torch.zeros_like(z)), problem.convex.hessian(z)
+    return QuadraticModel(slope, hessian.squeeze(1), row_model(problem, curvature_root(problem, z)))
 
 
 def _feasible_potentials(

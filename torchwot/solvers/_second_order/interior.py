@@ -5,30 +5,41 @@ linearises these conditions and the marginals, factors them once, and solves for
 
     predictor     π S → 0, which shows how far μ may fall, to σμ
     corrector     π S → σμ − dπ dS                                   (Mehrotra, 1992)
-    centring      the same, with the outliers of π S pulled back     (Gondzio, 1996)
+    centring      the same, with the smallest π S pushed up          (Gondzio, 1996)
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from torchwot._certify import Candidates, DualPoint, Schedule
+from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.convexity import has_hessian
-from torchwot._pairs import Dense, left_product, right_product, sum_over_pairs
+from torchwot._pairs import Dense
 from torchwot._problem import MomentConstraint, Problem
-from torchwot._problem.kkt import KKTSystem, curvature_root
-from torchwot._runtime.batch import blend, choose, dot, per_problem
+from torchwot._problem.kkt import NormalEquations, curvature_root, row_model
+from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget, Tall
 from torchwot.solvers import _timing
-from torchwot.solvers._second_order.central_path import InteriorState, cold_start, warm_start
+from torchwot.solvers._second_order.central_path import (
+    InteriorState,
+    PrimalDual,
+    cold_start,
+    warm_start,
+)
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
-_USEFUL_GAP = 0.1  # over the scale; a start that is further off is worse than none
+_USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)  # each costs a value of h; finer ones waste less of a step
 _CENTRING_POWER = 8  # Mehrotra's is 3; a higher one lowers μ faster, and centres less
+_LEAST_SIGMA = 1e-6  # a lower one ends sooner, and strays further from the path
 _MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
+_LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
+
+_Lengths = Annotated[Tensor, "B 2 1 1"]  # of a step in π, and of one in S and the potentials
 
 
 class _Gains(NamedTuple):
@@ -39,7 +50,7 @@ class _Gains(NamedTuple):
 
 # Against the textbook's gains of 1, these save a quarter of the steps.
 _GAINS = _Gains(1.5, 1.25, 0.45)
-_CONSTRAINED_GAINS = _Gains(1.2, 1.0, 0.3)  # a martingale often has no interior
+_CONSTRAINED_GAINS = _Gains(1.2, 1.0, 0.15)  # a martingale often has no interior
 
 
 @dataclass(frozen=True)
@@ -64,12 +75,14 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
         # It gains far more from a near start than mirror ascent does.
         steps = _timing.newton_steps(problem, accuracy) * (0.5 if is_warm else 1)
-        return Forecast(steps, _timing.newton_step_time(problem, _centrings(problem)))
+        return Forecast(steps, _timing.newton_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: 2 if done < 4 else 1, 300, 20, True, estimate_slack=3.0)
 
-    def _init(self, problem: Problem, warm: WarmStart | None) -> InteriorState:
+    def _init(
+        self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+    ) -> InteriorState:
         if warm is None or warm.plan is None:
             return cold_start(problem)
         resumed = warm_start(problem, warm, warm.plan.rows().double())
@@ -79,45 +92,36 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         newton = _Linearisation(problem, state)
         gains = _CONSTRAINED_GAINS if problem.convex.is_constraint else _GAINS
         predictor = newton.direction(None)
-        factor = (state.leverage / state.complementarity).mul_(
-            newton.sigma_mu(predictor).view(-1, 1, 1)
-        )
+        centre = (state.leverage / state.complementarity).mul_(newton.sigma_mu(predictor))
         # The corrector makes up for the second-order term that the predictor dropped.
-        corrected = factor.addcmul(
-            predictor.growth, predictor.slack_growth, value=-gains.overcorrection
-        )
-        best = latest = newton.direction(corrected)
-        band = 0.1 * factor, factor.mul_(10)
-        for _ in range(_centrings(problem)):
-            correction = _centrality_correction(latest, gains.look_ahead, *band)
-            corrected.add_(correction, alpha=gains.recentring)
-            latest = newton.direction(corrected)
-            best = blend(best, latest, latest.primal + latest.dual > best.primal + best.dual)
-        return newton.move(best)
+        factor = centre.addcmul(*predictor.growth.unbind(1), value=-gains.overcorrection)
+        corrector = newton.direction(factor)
+        # The products that a longer step would leave too small are those that block it.
+        longer = (corrector.lengths + gains.look_ahead).clamp_(max=1)
+        deficit = centre.addcmul_(*newton.ratios(corrector, longer), value=-1 / _LEAST_PRODUCT)
+        factor.add_(deficit.relu_(), alpha=gains.recentring * _LEAST_PRODUCT)
+        centred = newton.direction(factor)
+        if problem.has_hard_constraints or not problem.convex.is_quadratic:
+            # With no interior, or a Hessian that varies, a push that shortens the step can jam.
+            is_longer = (centred.lengths - corrector.lengths).sum((1, 2, 3)) > 0
+            centred = choose(is_longer, centred, corrector)
+        return newton.move(centred)
 
     def _candidates(self, problem: Problem, state: InteriorState) -> Candidates:
-        point = DualPoint(state.tangent, state.column)
-        return Candidates([Dense(state.density)], [point], are_rough=False)
+        tangent = problem.convex.tangent(state.moments, state.multipliers[..., 1:])
+        point = DualPoint(tangent, state.column)
+        return Candidates([Dense(state.point[:, 0])], [point], are_rough=False)
 
     def _estimate(self, problem: Problem, state: InteriorState) -> tuple[PerProblem, PerProblem]:
-        return problem.unregularized_value(Dense(state.density), state.moments), state.mu
-
-
-def _centrings(problem: Problem) -> int:
-    """How many of Gondzio's correctors pay. They help where the boundary cuts steps short."""
-    is_costly_to_factor = min(problem.shape[1:]) >= 128
-    return 2 if is_costly_to_factor and problem.convex.is_quadratic and not problem.reg else 1
+        return problem.unregularized_value(Dense(state.point[:, 0]), state.moments), state.mu
 
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
-    growth: PerPair  # dπ / π
-    slack_growth: PerPair  # dS / S
-    row: PerSource
+    growth: PrimalDual  # dπ / π and dS / S
+    multipliers: Tall  # du and dλ
     column: PerTarget
-    gradient: Moments
-    primal: PerProblem  # the step lengths, at most 1, at which π and S reach zero
-    dual: PerProblem
+    lengths: _Lengths  # at most 1, at which π and S reach zero
 
 
 class _Linearisation:
@@ -125,83 +129,107 @@ class _Linearisation:
 
     def __init__(self, problem: Problem, state: InteriorState) -> None:
         self._problem, self._state = problem, state
-        a, b, density, convex = problem.a, problem.b, state.density, problem.convex
-        self._residuals = (
-            1 - right_product(density, b),
-            1 - left_product(a, density),
-            convex.required - state.moments if isinstance(convex, MomentConstraint) else None,
+        (density, self._slack), convex = state.point.unbind(1), problem.convex
+        gradient, quadratic = state.multipliers[..., 1:], state.quadratic
+        if quadratic is None:
+            self._tangent = convex.tangent(state.moments)
+            gradient = self._tangent.gradient
+        elif not convex.is_linear:
+            gradient = torch.baddbmm(quadratic.slope, state.moments, quadratic.hessian)
+        rows = (
+            quadratic.rows
+            if quadratic
+            else row_model(problem, curvature_root(problem, state.moments))
         )
-        self._rhs = problem.reduced_costs(state.tangent.gradient, state.row, state.column).rows()
-        self._rhs.neg_()
-        resistance = torch.addcmul(state.slack, state.stiffness_floor, density)
+        self._basis = rows.basis
+        self._multipliers = torch.cat([state.multipliers[..., :1], gradient], 2)
+        moments = convex.required if isinstance(convex, MomentConstraint) else state.moments
+        self._row_sums = pad(moments, (1, 0), value=-1.0)
+
+        column, cost = state.column.unsqueeze(1), problem.linear.matrix
+        offset = column if cost is None else column - cost
+        self._rhs = torch.baddbmm(offset, self._multipliers, rows.basis, alpha=-1)  # u + v − G
+        self._resistance = torch.addcmul(self._slack, state.stiffness_floor, density)  # π / D
         if problem.reg:
             self._rhs.sub_(density.log(), alpha=problem.reg)
-            resistance += problem.reg
-        root = state.root if convex.is_quadratic else curvature_root(problem, state.moments)
-        self._system = KKTSystem(problem, density / resistance, root, state.ridge)
+            self._resistance += problem.reg
+        self._weights = state.kernel / self._resistance
+        self._system = NormalEquations(problem, rows, self._weights, state.ridge)
+        self._ones = torch.ones_like(problem.b[0])  # a CPU vectorises over a row, not over a scalar
 
     def direction(self, factor: PerPair | None) -> _Direction:
         """The Newton step that multiplies each product ``π S`` by ``factor``, or by 0."""
-        rhs = self._rhs if factor is None else torch.addcmul(self._rhs, factor, self._state.slack)
-        step = self._system.solve(rhs, *self._residuals)
-        growth = step.density.div_(self._state.density)
-        slack_growth = -1 - growth if factor is None else (factor - growth).sub_(1)
-        primal, dual = (-1 / g.amin((1, 2)).clamp(max=-1) for g in (growth, slack_growth))
-        if not self._problem.convex.is_quadratic or self._problem.reg:
-            # The gradient moves with π in a way that only a common step keeps up with.
-            primal = dual = torch.minimum(primal, dual)
-        return _Direction(growth, slack_growth, step.row, step.column, step.gradient, primal, dual)
+        problem, state = self._problem, self._state
+        rhs = self._rhs if factor is None else torch.addcmul(self._rhs, factor, self._slack)
+        # Asking the whole new kernel for its sums spares forming the residuals of the old one.
+        flow = torch.addcmul(state.kernel, self._weights, rhs)
+        multipliers, column = self._system.solve(flow, self._row_sums, problem.b)
+        force = torch.add(rhs, column.unsqueeze(1), out=flow)
+        force.baddbmm_(multipliers, self._basis, alpha=-1)
 
-    def sigma_mu(self, predictor: _Direction) -> PerProblem:
+        growth = torch.empty_like(state.point)
+        primal, dual = growth.unbind(1)
+        torch.sub(-1, torch.div(force, self._resistance, out=primal), out=dual)
+        if factor is not None:
+            dual += factor
+        # A gradient that is not linear in π moves in a way that only a common step keeps up with.
+        is_common = not problem.convex.is_quadratic or problem.reg
+        steepest = growth.amin((1, 2, 3) if is_common else (2, 3), keepdim=True)
+        lengths = torch.div(-1, steepest.clamp_(max=-1)).expand(-1, 2, 1, 1)
+        return _Direction(growth, multipliers, column, lengths)
+
+    def ratios(self, direction: _Direction, lengths: _Lengths) -> tuple[PerPair, ...]:
+        """What a step of these lengths multiplies π and S by."""
+        return torch.addcmul(self._ones, lengths, direction.growth).unbind(1)
+
+    def sigma_mu(self, predictor: _Direction) -> Annotated[Tensor, "B 1 1"]:
         """Mehrotra's rule: the further the predictor gets, the lower the target."""
-        a, b = self._problem.a, self._problem.b
-        primal, dual, mu = predictor.primal, predictor.dual, self._state.mu
-        change = self._state.complementarity * predictor.growth
-        predicted = (
-            mu * (1 - dual)
-            + (primal - dual) * sum_over_pairs(a, change, b)
-            + primal * dual * sum_over_pairs(a, change.mul_(predictor.slack_growth), b)
-        )
-        sigma_mu = mu * (predicted / mu).clamp(0, 1).pow(_CENTRING_POWER).clamp(min=1e-6)
-        if self._problem.convex.is_quadratic:
-            return sigma_mu
-        # A varying Hessian leaves the potentials infeasible, and μ must wait for them.
-        weights, side = (b, 1) if self._problem.unnormalized else (a, 2)
-        violation = dot(weights, self._rhs.amax(side).clamp(min=0))
-        return torch.maximum(sigma_mu, torch.minimum(_MU_OVER_VIOLATION * violation, mu))
+        problem, mu = self._problem, self._state.mu
+        primal, dual = self.ratios(predictor, predictor.lengths)
+        fall = self._mean(primal.mul_(dual).mul_(self._state.complementarity)).div_(mu)
+        sigma_mu = fall.clamp_(_LEAST_SIGMA ** (1 / _CENTRING_POWER), 1).pow_(_CENTRING_POWER) * mu
+        if not problem.convex.is_quadratic:
+            # A varying Hessian leaves the potentials infeasible, and μ must wait for them.
+            weights, side = (problem.b, 1) if problem.unnormalized else (problem.a, 2)
+            violation = dot(weights, self._rhs.amax(side).clamp(min=0))
+            sigma_mu = torch.maximum(sigma_mu, torch.minimum(_MU_OVER_VIOLATION * violation, mu))
+        return sigma_mu.view(-1, 1, 1)
 
     def move(self, direction: _Direction) -> InteriorState:
         problem, state = self._problem, self._state
         # A short step means a badly centred point, so it stays further from the boundary.
-        reach = torch.minimum(direction.primal, direction.dual)
-        safety_factor = 0.9 + 0.095 * reach.square()
+        reach = direction.lengths.amin(1, keepdim=True)
+        safety_factor = torch.add(0.9, reach.square(), alpha=0.095)
         # If the factorisation broke down, stay put and try again with a larger ridge.
-        sound = self._system.factored & (reach > 0) & (self._state.mu > 1e-20 * problem.scale)
-        primal = torch.where(sound, safety_factor * direction.primal, 0.0)
-        dual = torch.where(sound, safety_factor * direction.dual, 0.0)
-        shift = direction.growth.nan_to_num_(0, 0, 0).mul_(state.density)
-        slack_shift = direction.slack_growth.nan_to_num_(0, 0, 0).mul_(state.slack)
-        gradient_shift = direction.gradient.nan_to_num(0, 0, 0)
-        if not self._problem.convex.is_quadratic:
-            primal = dual = self._trusted_length(primal, shift, gradient_shift)
+        sound = self._system.factored & (reach.view(-1) > 0) & (state.mu > state.least_mu)
+        lengths = (safety_factor * direction.lengths).mul_(per_problem(sound, reach))
+        lengths, growth, multipliers, column = (
+            part.nan_to_num_(0, 0, 0)
+            for part in (lengths, direction.growth, direction.multipliers, direction.column)
+        )
+        shift = growth.mul_(state.point)
+        if not problem.convex.is_quadratic:
+            length = self._trusted_length(lengths[:, 0, 0, 0], shift[:, 0], multipliers[..., 1:])
+            lengths = per_problem(length, lengths).expand_as(lengths)
 
-        density = shift.mul_(per_problem(primal, shift)).add_(state.density)
-        slack = slack_shift.mul_(per_problem(dual, shift)).add_(state.slack)
-        complementarity = density * slack
-        gradient = torch.addcmul(state.tangent.gradient, per_problem(dual, shift), gradient_shift)
-        moments = problem.moments(Dense(density))
+        point = torch.addcmul(state.point, lengths, shift, out=shift)
+        density, slack = point.unbind(1)
+        kernel, complementarity = density * problem.b.unsqueeze(1), density * slack
         return replace(
             state,
-            density=density,
-            slack=slack,
+            point=point,
+            kernel=kernel,
             complementarity=complementarity,
-            mu=sum_over_pairs(problem.a, complementarity, problem.b),
-            row=state.row + dual.unsqueeze(1) * direction.row.nan_to_num(0, 0, 0),
-            column=state.column + dual.unsqueeze(1) * direction.column.nan_to_num(0, 0, 0),
-            moments=moments,
-            tangent=problem.convex.tangent(moments, gradient),
-            ridge=torch.where(sound, state.ridge, state.ridge * 30).clamp(max=1e-6),
+            mu=self._mean(complementarity),
+            multipliers=torch.addcmul(self._multipliers, lengths[:, 1], multipliers),
+            column=torch.addcmul(state.column, lengths[:, 1, 0], column),
+            moments=torch.bmm(kernel, self._basis[:, 1:].mT),
+            ridge=torch.where(sound, state.ridge, state.ridge * 30).clamp_(max=1e-6),
         )
+
+    def _mean(self, matrix: PerPair) -> PerProblem:
+        a, b = self._problem.a, self._problem.b
+        return torch.bmm(torch.bmm(a.unsqueeze(1), matrix), b.unsqueeze(2)).view(-1)
 
     def _trusted_length(
         self, length: PerProblem, shift: PerPair, gradient_shift: Moments
@@ -210,24 +238,13 @@ class _Linearisation:
         a, convex, state = self._problem.a, self._problem.convex, self._state
         moment_shift = self._problem.moments(Dense(shift))
         allowance = 0.9 * dot(a, dot(gradient_shift, moment_shift)).abs() + self._state.mu
+        start = self._tangent.intercept + dot(self._tangent.gradient, state.moments)
+        slope = dot(self._tangent.gradient, moment_shift)
         trusted = length * _STEP_SHARES[-1]
         for share in reversed(_STEP_SHARES[:-1]):
             trial = length * share
             z = torch.addcmul(state.moments, per_problem(trial, shift), moment_shift)
-            linear = state.tangent.intercept + dot(state.tangent.gradient, z)
-            rise = dot(a, convex.value(z) - linear - 10 * convex.resolution * linear.abs())
-            trusted = torch.where(rise <= trial * allowance, trial, trusted)
+            linear = torch.addcmul(start, trial.unsqueeze(1), slope)
+            rise = (convex.value(z) - linear).sub_(linear.abs(), alpha=10 * convex.resolution)
+            trusted = torch.where(dot(a, rise) <= trial * allowance, trial, trusted)
         return trusted
-
-
-def _centrality_correction(
-    direction: _Direction, look_ahead: float, least: PerPair, most: PerPair
-) -> PerPair:
-    """Gondzio's: pull back the products π S that a longer step would leave outside a band."""
-    primal, dual = (
-        per_problem((length + look_ahead).clamp_(max=1), most)
-        for length in (direction.primal, direction.dual)
-    )
-    reached = (primal * direction.growth).add_(1)
-    reached.addcmul_(reached, dual * direction.slack_growth)
-    return reached.clamp(least, most).sub_(reached).clamp_(min=-most)

@@ -1,0 +1,58 @@
+"""What one interior-point step asks of a GPU, and where it must stay robust."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import double, payoff, random_problem, squared_distances
+from torchwot import costs, solve
+from torchwot.solvers import InteriorPoint
+
+
+class Operations(TorchDispatchMode):
+    """Counts the operators that are not views. Each is about one launch on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        # In inference mode a composite arrives whole, and may be many operators or a view.
+        with self:
+            result = func.decompose(*args, **(kwargs or {}))
+        if result is not NotImplemented:
+            return result
+        self.count += not (func.is_view or func is torch.ops.aten._unsafe_view.default)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "cost", [costs.Quadratic(), costs.WeakQuadratic(0.5), costs.Linear(squared_distances)]
+)
+@pytest.mark.parametrize(
+    ("n", "m", "batch"), [(64, 64, ()), (400, 400, ()), (30, 20, (3,)), (90, 400, (2,))]
+)
+def test_a_step_takes_few_operations(monkeypatch, cost, n, m, batch):
+    counts, step = [], InteriorPoint._step
+
+    def counted(*args):
+        with Operations() as operations:
+            state = step(*args)
+        counts.append(operations.count)
+        return state
+
+    monkeypatch.setattr(InteriorPoint, "_step", counted)
+    solve(*random_problem(0, n, m, batch=batch), cost=cost, method="interior", max_iter=2)
+    assert 0 < max(counts) <= 130
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+def test_most_martingales_without_an_interior_converge():
+    """A projection lies on the edge of the convex order, where a centring step can jam."""
+    rng = np.random.default_rng(0)
+    x, y = (double(rng.normal(scale=scale, size=(20, 50, 1))) for scale in (1, 2))
+    x[:, 0] = y.amax(1) + 1
+    x, y = x - x.mean(1, keepdim=True), y - y.mean(1, keepdim=True)
+    projected = solve(x, y, tol=1e-6).barycenters
+    solution = solve(projected, y, cost=costs.Martingale(payoff), method="interior", max_iter=60)
+    assert solution.converged.sum() >= 16

@@ -1,0 +1,286 @@
+"""A proximal method of multipliers, with semismooth Newton steps (Li, Sun and Toh, 2020).
+
+It adds ``(ε/2) ‖K − centre‖²`` to the objective, and maximises the dual function of that problem,
+
+    D(v) = b·v + Σ_i a_i min_K [c(x_i, K) − v·K + (ε/2) ‖K − centre_i‖²].
+
+Each row's minimum is a small quadratic program, whose answer is sparse. The gradient of D is the
+residual ``b − Pᵀ1``, and a step is ``v ← v − (∇²D)⁻¹ ∇D``. Once the residual is small beside the
+plan's move, the centre goes to the plan and ε falls. A convex term that is not quadratic is
+replaced by its second-order model, which is renewed with the centre.
+
+∇²D knows only the pairs in use, so a plain step overshoots wherever others are about to enter. The
+nearest of those therefore join it, with the scaling ``mass / slack`` of an interior-point method,
+and the residual for their mass.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
+from torchwot._certify.certificate import certify
+from torchwot._certify.convexity import has_hessian
+from torchwot._pairs import Dense
+from torchwot._problem import Problem, fill_padding
+from torchwot._problem.kkt import curvature_root
+from torchwot._runtime.batch import choose, dot, totals
+from torchwot._runtime.memory import sparse_newton_bytes
+from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
+from torchwot.solvers import _timing
+from torchwot.solvers._first_order.mirror import MirrorAscent
+from torchwot.solvers._second_order.active_sets import (
+    QuadraticModel,
+    Replies,
+    SparseRows,
+    at_pairs,
+    best_replies,
+    newton_step,
+)
+from torchwot.solvers._second_order.interior import InteriorPoint
+from torchwot.solvers._solver import Forecast, Solver, WarmStart
+
+_OPENING_STEPS = 20  # of mirror ascent; more cost passes, and narrow the first supports
+_OPENING_WIDTH = 24  # slots a row; wider lists cost memory, and narrower ones a second solve
+_FIRST_PROXIMAL = 3.0  # ε over the opening gap; larger is smoother, and has further to fall
+_PROXIMAL_RANGE = 1e-4, 0.1  # for that ε, over the scale
+_PROXIMAL_CUT = 0.3  # deeper cuts need fewer centres, and more steps for each
+_LEAST_PROXIMAL = 1e-6  # over the scale; a smaller ε loses the rows' digits
+_RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wanders
+_DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
+_FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
+_MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """The rows' replies to one potential."""
+
+    potential: PerTarget
+    replies: Replies
+    residual: PerTarget
+    dual_value: PerProblem
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonState:
+    point: _Point
+    centre: SparseRows
+    proximal: PerProblem  # ε
+    damping: PerProblem  # it rises when a step overshoots
+    model: QuadraticModel
+    expansion: Moments  # where the model was made,
+    offset: PerProblem  # and its value at K = 0
+    criteria: StoppingCriteria
+
+
+@dataclass(frozen=True)
+class SemismoothNewton(Solver[NewtonState], name="newton"):
+    """Newton's method on the potentials, with a few pairs in each row of the plan.
+
+    It suits tight tolerances where the plan is sparse, at any number of coordinates. It starts from
+    a few steps of mirror ascent, and its own are in float64. The cost must be twice differentiable.
+    With ``reg`` or forbidden pairs, the Newton steps are the dense ones of `InteriorPoint`.
+    """
+
+    def _for(self, problem: Problem) -> Solver[Any]:
+        return self if not problem.reg and problem.linear.avoided is None else InteriorPoint()
+
+    def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
+        return sparse_newton_bytes(shape, 0)
+
+    def _refusal(self, problem: Problem) -> str | None:
+        own_hessians = 0 if problem.convex.is_quadratic else problem.features.count
+        if not problem.storage.has_room(sparse_newton_bytes(problem.shape, own_hessians)):
+            return "more memory"
+        return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
+
+    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
+        return Forecast(_timing.sparse_steps(problem, accuracy), _timing.sparse_step_time(problem))
+
+    def _schedule(self, problem: Problem) -> Schedule:
+        return Schedule(lambda done: 1, 500, 60, True, estimate_slack=1.5, first_certificate_by=40)
+
+    def _init(
+        self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+    ) -> NewtonState:
+        potential, z, gap = _opening(problem, warm, criteria)
+        (_, n, m), (least, most) = problem.shape, _PROXIMAL_RANGE
+        proximal = (_FIRST_PROXIMAL * gap).clamp(least * problem.scale, most * problem.scale)
+        model, offset = _model(problem, z)
+        costs = problem.reduced_costs(problem.convex.gradient(z), column=potential).rows()
+        index = costs.masked_fill_(problem.b.unsqueeze(1) == 0, torch.inf).argmin(2, keepdim=True)
+        zeros, width = (
+            torch.zeros_like(index, dtype=torch.float64),
+            min(m, _OPENING_WIDTH + 2 * m // n),
+        )
+        centre = SparseRows(index, zeros, zeros).widened(width)
+        start = SparseRows(index, zeros + (not problem.unnormalized), zeros).widened(width)
+        point = _point(problem, model, potential, proximal, centre, start)
+        centre = centre.widened(point.replies.rows.index.shape[2])
+        return NewtonState(
+            point, centre, proximal, torch.ones_like(gap), model, z, offset, criteria
+        )
+
+    def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        old, rows = state.point, state.point.replies.rows
+        value, proximal_gap, rounding_gap = _gaps(problem, state)
+        move = dot(
+            problem.a,
+            (rows.slack * at_pairs(_unit(problem), rows.index))
+            .where(rows.mass > 0, 0.0)
+            .abs()
+            .sum(2),
+        )
+        is_solved = old.residual.abs().sum(1) <= _RESIDUAL_OVER_MOVE * move / state.proximal
+        # Once the proximal term costs little enough, it only remains to meet the marginals.
+        wanted = state.criteria.wanted(problem, value)
+        is_coarse = (proximal_gap > wanted / 2) | (rounding_gap < wanted / 10)
+        moves_centre = is_solved & is_coarse if problem.convex.is_quadratic else is_solved
+        state = _recentred(problem, state, moves_centre, is_coarse)
+
+        residual = old.residual * ~moves_centre.unsqueeze(1)
+        step = _direction(problem, state, residual)
+        new = _point(problem, state.model, old.potential + step, state.proximal, state.centre, rows)
+        # The slope of D along the step, at its end over at its start: 0 for a perfect step.
+        slope = dot(new.residual, step) / dot(residual, step)
+        stands = moves_centre | (new.dual_value > old.dual_value) | (slope > -0.3)
+        factor = (2 ** (-3 * slope)).clamp(0.3, 2).nan_to_num(1).where(stands, 6.0)
+        width = new.replies.rows.index.shape[2]
+        old = replace(old, replies=replace(old.replies, rows=rows.widened(width)))
+        damping = (state.damping * factor).clamp(1e-3, 1e8)
+        return replace(
+            state,
+            point=choose(stands, new, old),
+            centre=state.centre.widened(width),
+            damping=damping,
+        )
+
+    def _estimate(self, problem: Problem, state: NewtonState) -> tuple[PerProblem, PerProblem]:
+        value, proximal_gap, rounding_gap = _gaps(problem, state)
+        return value, proximal_gap + rounding_gap
+
+    def _candidates(self, problem: Problem, state: NewtonState) -> Candidates:
+        plan = _plan(problem, state.point.replies.rows)
+        z = [problem.moments(plan)] + ([] if problem.convex.is_quadratic else [state.expansion])
+        potential = fill_padding(state.point.potential, problem.column_padding)
+        return Candidates([plan], [DualPoint(problem.convex.tangent(one), potential) for one in z])
+
+
+def _opening(
+    problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
+) -> tuple[PerTarget, Moments, PerProblem]:
+    """A potential, moments and their gap: from the warm start if it is near, or else afresh."""
+    if warm is not None and (warm.gap < _PROXIMAL_RANGE[1] * problem.scale).all():
+        return warm.dual.potential, warm.moments.to(problem.convex.dtype), warm.gap
+    mirror = MirrorAscent()._for(problem)
+    state = mirror._advance(problem, mirror._init(problem, None, criteria), _OPENING_STEPS)
+    found = certify(problem, mirror._candidates(problem, state))
+    return found.dual.column, found.primal.moments, found.gap
+
+
+def _model(problem: Problem, z: Moments) -> tuple[QuadraticModel, PerProblem]:
+    """The objective to second order around z, as a function of the kernel, and its value at 0."""
+    convex, features = problem.convex.to(torch.float64), problem.features
+    z, (size, n, m) = z.double(), problem.shape
+    if convex.is_quadratic:
+        z = torch.zeros_like(z[:, :1] if features.is_identity else z)
+        hessians = convex.hessian(z)
+    else:
+        root = curvature_root(problem, z)
+        assert root is not None
+        hessians = root @ root.mT
+    tangent = convex.tangent(z)
+    bend = z if convex.is_quadratic else (hessians @ z.unsqueeze(3)).squeeze(3)
+    linear = problem.to(torch.float64).reduced_costs(tangent.gradient - bend).rows()
+    linear.masked_fill_(problem.b.unsqueeze(1) == 0, 1e100)
+    basis = features.thin.mT.contiguous()
+    if features.count == 0:
+        basis, hessians = basis.new_zeros(size, 1, m), basis.new_zeros(size, 1, 1, 1)
+    elif convex.is_quadratic and basis.shape[1] > _FEW_MOMENTS and m <= 4 * n:
+        basis, hessians = basis[:, :0], (basis.mT @ hessians[:, 0] @ basis).unsqueeze(1)
+    offset = dot(problem.a, tangent.intercept + dot(bend, z) / 2)
+    return QuadraticModel(linear, hessians.contiguous(), basis), offset
+
+
+def _unit(problem: Problem) -> PerTarget:
+    """The size of an entry of a sparse kernel, which the proximal term measures moves against."""
+    return (problem.b * min(problem.shape[1:])).clamp(min=1e-100)
+
+
+def _point(
+    problem: Problem,
+    model: QuadraticModel,
+    potential: PerTarget,
+    proximal: PerProblem,
+    centre: SparseRows,
+    start: SparseRows,
+) -> _Point:
+    ridge = proximal.unsqueeze(1) / _unit(problem)
+    replies = best_replies(problem, model, potential, ridge, centre, start)
+    plan = (replies.rows.mass * problem.a.unsqueeze(2)).flatten(1)
+    residual = problem.b - totals(plan, replies.rows.index.flatten(1), problem.shape[2])
+    return _Point(
+        potential, replies, residual, dot(problem.a, replies.value) + dot(problem.b, potential)
+    )
+
+
+def _direction(problem: Problem, state: NewtonState, residual: PerTarget) -> PerTarget:
+    rows, unit = state.point.replies.rows, _unit(problem)
+    size = (residual.square() / unit).sum(1).mul_(min(problem.shape[1:])).sqrt_()
+    mass = (state.damping * size).clamp(min=1e-30).view(-1, 1, 1)
+    distance = rows.slack.clamp(0, 1e100).masked_fill_(rows.mass > 0, 0).div_(mass)
+    resistance = distance.add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
+    own = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1) * problem.b.clamp(min=1e-100)
+    return newton_step(problem, state.model, rows, resistance, own, residual)
+
+
+def _gaps(problem: Problem, state: NewtonState) -> tuple[PerProblem, PerProblem, PerProblem]:
+    """About the value, and the parts of the gap that ε and the residual leave."""
+    point, rows = state.point, state.point.replies.rows
+    pull = rows.slack.where(rows.mass > 0, 0.0)
+    proximal_gap = dot(problem.a, dot(rows.mass, pull - pull.amin(2, keepdim=True)))
+    rounding_gap = dot(problem.a, point.replies.mean_slack).abs() * point.residual.abs().sum(1) / 2
+    return point.dual_value + state.offset, proximal_gap, rounding_gap
+
+
+def _recentred(
+    problem: Problem, state: NewtonState, moves: PerProblem, is_coarse: PerProblem
+) -> NewtonState:
+    least = max(_LEAST_PROXIMAL, 30 * problem.convex.resolution) * problem.scale
+    proximal = (
+        (_PROXIMAL_CUT * state.proximal).maximum(least).where(moves & is_coarse, state.proximal)
+    )
+    state = replace(
+        state, centre=choose(moves, state.point.replies.rows, state.centre), proximal=proximal
+    )
+    if problem.convex.is_quadratic:
+        return state
+    z = choose(moves, _trusted(problem, state), state.expansion)
+    model, offset = _model(problem, z)
+    return replace(state, model=model, expansion=z, offset=offset)
+
+
+def _trusted(problem: Problem, state: NewtonState) -> Moments:
+    """As far towards the plan's moments as h stays near its model, row by row."""
+    convex, old = problem.convex, state.expansion
+    move, tangent = (
+        problem.moments(_plan(problem, state.point.replies.rows)) - old,
+        convex.tangent(old),
+    )
+    bend = dot(move, (state.model.hessians @ move.unsqueeze(3)).squeeze(3))
+    trusted = old + _MODEL_SHARES[0] * move
+    for share in _MODEL_SHARES[1:]:
+        z = old + share * move
+        linear = tangent.intercept + dot(tangent.gradient, z)
+        is_near = (
+            convex.value(z) - linear <= share**2 * bend + 100 * convex.resolution * linear.abs()
+        )
+        trusted = z.where(is_near.unsqueeze(2), trusted)
+    return trusted
+
+
+def _plan(problem: Problem, rows: SparseRows) -> Dense:
+    density = rows.dense(problem.shape[2]).div_(problem.b.clamp(min=1e-30).unsqueeze(1))
+    return Dense(density.to(problem.storage.dtype))
