@@ -63,3 +63,25 @@ def test_backward_needs_nothing_larger_than_the_points(cost):
         WOTLoss(cost)(x, y).backward()
     assert largest.entries == x.numel()
     assert x.grad.any() and y.grad.any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("spread", [1e-3, 1e-2])
+def test_a_collapsed_cloud_gets_a_true_bracket_in_float32(seed, spread):
+    torch.manual_seed(seed)
+    y = torch.randn(16, 64)
+    x = y.mean(0, keepdim=True) + spread * torch.randn(1, 64)
+    found = solve(x, y, tol=1e-3)
+    assert found.bound <= (x[0].double() - y.double().mean(0)).square().sum() <= found.value
+
+
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakKernel("distance", 0.5)])
+def test_float32_gram_forms_have_sharp_gradients(cost):
+    x, y = (t.float() for t in random_problem(0, 12, 14, 20)[:2])
+
+    def gradient(x, y, tol):
+        solution = solve(x.requires_grad_(), y, cost=cost, tol=tol)
+        return torch.autograd.grad(solution.barycenters.sum(1) @ torch.arange(12).to(x), x)[0]
+
+    found, exact = gradient(x.clone(), y, 1e-4), gradient(x.double(), y.double(), 1e-10)
+    assert (found - exact).norm() <= 1e-2 * exact.norm()

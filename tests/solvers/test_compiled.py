@@ -104,3 +104,14 @@ def test_a_step_is_few_operations_and_no_read(method, most, cost):
     assert 0 < steps["operations"] <= most * steps["calls"]
     assert steps["reads"] == 0
     assert (steps["float64 passes"] == 0) == isinstance(method, MirrorAscent)
+
+
+@pytest.mark.parametrize(
+    ("cost", "q"), [FORMS["gram"], FORMS["kernel"], (costs.WeakQuadratic(0.0), 2)]
+)
+def test_a_stale_exponent_does_not_hold_the_bound_back(cost, q):
+    x, y, a, b = random_problem(0, 40, 50, q)
+    options = {"cost": cost, "method": "mirror", "tol": 1e-3, "max_iter": 2000}
+    first = solve(x, y, a, b, **options)
+    for factor in (0.99, 0.999, 1.01):
+        assert solve(x / factor, y * factor, a, b, init=first, **options).converged

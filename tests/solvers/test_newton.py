@@ -114,3 +114,9 @@ def test_a_warm_start_saves_steps():
     first = solve(x, y, a, b, method="newton", tol=1e-6)
     second = solve(x * 1.0001, y, a, b, method="newton", tol=1e-6, init=first)
     assert second.n_iter < first.n_iter
+
+
+def test_weights_in_any_memory_layout():
+    x, y, a, b = random_problem(0, 14, 30, batch=(3,))
+    a, b = a.T.contiguous().T, b.T.contiguous().T
+    assert solve(x, y, a, b, method="newton", tol=1e-7).converged.all()

@@ -45,8 +45,8 @@ def solve(
         cost: from `torchwot.costs`; ``Quadratic()`` by default.
         unnormalized: leave the row sums free (WOTUK).
         reg: the weight of the KL term.
-        method: ``"auto"``, ``"mirror"``, ``"dual"``, ``"interior"``, or options from
-            `torchwot.solvers`.
+        method: ``"auto"``, ``"mirror"``, ``"newton"``, ``"interior"``, ``"dual"``, or options
+            from `torchwot.solvers`.
         tol: a problem stops when ``gap <= tol * |value| + atol``.
         atol: by default it matters only if the value is near 0 for the problem's scale.
         max_iter: the most steps; by default the method's own limit.

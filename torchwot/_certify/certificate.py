@@ -128,10 +128,11 @@ def evaluate(problem: Problem, plan: Plan) -> Primal:
     convex = dot(problem.a, problem.convex.value(z))
     linear = problem.linear.value(plan, problem.a, problem.b)
     divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(convex)
-    # In a Gram form the two terms are far larger than their sum.
-    noise = (convex.abs() + abs(linear)).mul_(
-        problem.convex.resolution * (not problem.linear.is_zero)
-    )
+    noise = torch.zeros_like(convex)
+    if not (problem.linear.is_zero or problem.convex.is_linear):
+        # In a Gram form the terms are far larger than their sum.
+        size = convex.abs() + torch.as_tensor(linear).abs() + problem.convex.hidden_size(problem.b)
+        noise = problem.convex.resolution * size
     value = (convex + linear + noise).add_(divergence, alpha=problem.reg)
     if problem.linear.avoided is not None or problem.convex.is_constraint:
         value = torch.where(_is_feasible(problem, plan, z), value, torch.inf)
@@ -174,7 +175,8 @@ def _rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
     reach.add_(features.origin[:, 0].abs(), alpha=cost_error)
     per_row = dual.row.abs().mul_(pair_error).add_(tangent.intercept.abs(), alpha=cost_error)
     per_column = dot(problem.b, dual.column.abs()) + problem.reg
-    return (dot(a, per_row) + dot(mean_gradient, reach)).add_(per_column, alpha=pair_error)
+    noise = (dot(a, per_row) + dot(mean_gradient, reach)).add_(per_column, alpha=pair_error)
+    return noise.add_(problem.convex.hidden_size(problem.b), alpha=cost_error)
 
 
 def proves_infeasible(problem: Problem, point: DualPoint) -> PerProblem:

@@ -8,7 +8,7 @@ from torchwot._certify import Certificate, StoppingCriteria
 from torchwot._gradients.conjugate import conjugate_gradients
 from torchwot._gradients.solved import Solved
 from torchwot._pairs import Dense, sum_over_pairs
-from torchwot._problem import Problem
+from torchwot._problem import Problem, build_problem
 from torchwot._problem.kkt import KKTStep, curvature_root, factored, stiffness_floor
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, widened
 from torchwot._runtime.memory import newton_bytes, require_memory
@@ -25,6 +25,16 @@ _NOT_UNIQUE = (
     "without reg, its plan or its potentials are not unique, so they have no derivative. "
     "Pass reg > 0, or use the value or the barycenters."
 )
+
+
+def in_float64(solved: Solved) -> Solved:
+    """A Gram matrix that was rounded to float32 is formed again, or it could not be refined."""
+    old = solved.problem
+    if old.convex.dtype == torch.float64:
+        return solved
+    storage, terms = replace(old.storage, dtype=torch.float64), solved.terms_on(solved.clouds)
+    problem = build_problem(solved.clouds, terms, storage, old.unnormalized, old.reg)
+    return replace(solved, problem=problem)
 
 
 def refined(solved: Solved) -> Certificate:

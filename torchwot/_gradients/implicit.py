@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchwot._certify import Certificate
-from torchwot._gradients.adjoint import refined, solve_adjoint
+from torchwot._gradients.adjoint import in_float64, refined, solve_adjoint
 from torchwot._gradients.guards import first_order_only
 from torchwot._gradients.inputs import Inputs, needed_gradients, tracked_inputs
 from torchwot._gradients.solved import Solved
@@ -48,6 +48,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Any) -> Any:
         solved, inputs = ctx.solved, Inputs(*ctx.saved_tensors)
         with torch.no_grad(), full_precision(solved.problem.a.device):
+            ctx.solved = solved = in_float64(solved)
             ctx.certificate = ctx.certificate or refined(solved)
             incoming = _incoming(solved, inputs, Outputs(*upstream))
             found = _gradients(solved, ctx.certificate, inputs, incoming)

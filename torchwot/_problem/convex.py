@@ -37,6 +37,10 @@ class ConvexTerm:
         """For moments of this dtype, if the term can take them."""
         return self
 
+    def hidden_size(self, b: PerTarget) -> PerProblem | float:
+        """Of terms that may cancel within a value, and leave their rounding error in it."""
+        return 0.0
+
     def value(self, z: Moments) -> PerSource:
         return z.new_zeros(z.shape[:2])
 
@@ -101,6 +105,9 @@ class QuadraticTerm(ConvexTerm):
 
     def tangent_with_gradient(self, gradient: Moments) -> Tangent:
         return self.tangent(self.point_with_gradient(gradient))
+
+    def hidden_size(self, b: PerTarget) -> PerProblem | float:
+        return 0.0 if self.form.is_diagonal else dot(b, self.form.matrix.diagonal(dim1=1, dim2=2))
 
     @property
     def value_at_zero(self) -> PerSource:

@@ -35,7 +35,7 @@ class CompiledState:
 
     rows: Annotated[Tensor, "B 8 n d"]
     columns: Annotated[Tensor, "B 7 m"]
-    numbers: Annotated[Tensor, "B 11"]
+    numbers: Annotated[Tensor, "B 12"]
     gibbs: PerPair
     row_sums: PerSource
     scaling: PerTarget
@@ -61,18 +61,22 @@ class CompiledAscent(Solver[CompiledState]):
         (size, n, m), convex = problem.shape, problem.working.convex
         assert isinstance(convex, QuadraticTerm)
         rows = problem.a.new_empty(size, 8, n, problem.features.count, dtype=convex.dtype)
-        columns, numbers = problem.b.new_zeros(size, 7, m), problem.b.new_zeros(size, 11)
+        columns, numbers = problem.b.new_zeros(size, 7, m), problem.b.new_zeros(size, 12)
         if warm is None:
+            numbers[:, loop.SHARE_OF_MEAN] = accelerated.SHARE_OF_MEAN
             z = mean_query = problem.product_moments()[:, :1].to(convex.dtype)
             rows[:, loop.EXPONENT], columns[:, loop.POTENTIAL] = 0, problem.opening_potential
             numbers[:, loop.LENGTH], numbers[:, loop.SPAN] = problem.scale.reciprocal(), 1
         else:
             start = accelerated.start(problem, warm, None)
             exponent, z = start.iterate.exponent, start.iterate.moments
-            mean_query = (
-                z if problem.features.is_identity else accelerated.mean_query(problem, start)
-            )
-            rows[:, loop.EXPONENT], columns[:, loop.FACTOR] = exponent.gradient, exponent.column
+            mean_query, gradient = z, exponent.gradient
+            # An old exponent proves a bound only where some point has its gradient.
+            if convex.has_conjugate:
+                mean_query = accelerated.mean_query(problem, start)
+                gradient = exponent.weight.view(-1, 1, 1) * convex.gradient(mean_query)
+                numbers[:, loop.SHARE_OF_MEAN] = accelerated.SHARE_OF_MEAN
+            rows[:, loop.EXPONENT], columns[:, loop.FACTOR] = gradient, exponent.column
             columns[:, :2] = torch.stack([exponent.potential, start.iterate.potential_step], 1)
             numbers[:, :3] = torch.stack([exponent.weight, start.length, start.iterate.span], 1)
         rows[:, loop.MOMENTS : loop.MEAN_QUERY : 2] = z.unsqueeze(1)
@@ -109,6 +113,9 @@ class CompiledAscent(Solver[CompiledState]):
         return self._advance(problem, state, 1)
 
     def _advance(self, problem: Problem, state: CompiledState, steps: int) -> CompiledState:
+        state.numbers[
+            :, loop.BOUND
+        ] = -1e300  # the certificate keeps the best, and has seen this one
         self._run(problem, state, None, steps)
         return state
 
@@ -148,7 +155,6 @@ class CompiledAscent(Solver[CompiledState]):
         return loop.Rules(
             friction=accelerated.FRICTION,
             potential_friction=accelerated.POTENTIAL_FRICTION,
-            share_of_mean=accelerated.SHARE_OF_MEAN,
             safety_factor=self.safety_factor,
             growth=step_length.GROWTH,
             early_growth=step_length.EARLY_GROWTH,
@@ -195,5 +201,6 @@ def _model(problem: Problem, criteria: StoppingCriteria) -> tuple[Tensor, ...]:
     else:
         parts = points.mT, matrix, matrix[:, 0, :0], problem.linear.matrix
     offset = dot(problem.a, problem.convex.value_at_zero)
-    numbers = torch.stack([problem.scale, offset, *criteria.size_limits(problem)], 1)
+    cancelling = offset.abs() + problem.convex.hidden_size(problem.b)
+    numbers = torch.stack([problem.scale, offset, *criteria.size_limits(problem), cancelling], 1)
     return working.a, working.b, *parts, numbers

@@ -37,7 +37,7 @@ class Model(NamedTuple):
     factor: Array  # Φ, or the Gram matrix
     diagonal: Array  # of H, unless it is the Gram matrix
     opening: Array  # (n, d); for a Gram form, the pair cost
-    numbers: Array  # the scale, Σ a h(0), and the limits on the size that tol applies to
+    numbers: Array  # the scale, Σ a h(0), two limits on the value's size, and what cancels in it
 
 
 class Iterates(NamedTuple):
@@ -52,7 +52,7 @@ class Iterates(NamedTuple):
 EXPONENT, MOMENTS, GRADIENT, MEAN_MOMENTS, MEAN_GRADIENT, MEAN_QUERY, QUERY, BEST_QUERY = range(8)
 POTENTIAL, POTENTIAL_STEP, FACTOR, RATIO, BEST_POTENTIAL, NEW_FACTOR, NEW_RATIO = range(7)
 WEIGHT, LENGTH, SPAN, STEP, STEPS, NEXT_CHECK, BOUND, GAP, RECORD, RECORD_STEPS = range(10)
-IS_DONE = 10
+IS_DONE, SHARE_OF_MEAN = 10, 11
 
 
 class Rules(NamedTuple):
@@ -60,7 +60,6 @@ class Rules(NamedTuple):
 
     friction: float
     potential_friction: float
-    share_of_mean: float
     safety_factor: float
     growth: float
     early_growth: float
@@ -137,14 +136,14 @@ def _advance(
         steps = numbers[STEPS]
         if steps < limits.last_step and not (limits.stops_early and steps >= numbers[NEXT_CHECK]):
             continue
-        scale, offset, smallest, largest = model.numbers[:4]
+        scale, _, smallest, largest, cancelling = model.numbers[:5]
         value = _estimate(model, state, rules, scratch)
         gap = numbers[GAP] = max(value - numbers[BOUND], 0.0)
         history[int(limits.last_step - steps)] = gap / max(abs(value), 1e-300)
         if gap < 0.8 * numbers[RECORD]:
             numbers[RECORD], numbers[RECORD_STEPS] = gap, steps
         # The margin is for the rounding errors that the certificate will allow for.
-        noise = rules.eps * (scale / 4 if len(model.basis) else scale + 3 * abs(offset))
+        noise = rules.eps * (scale / 4 if len(model.basis) else scale + 3 * cancelling)
         wanted = 0.97 * (limits.tol * min(max(abs(value), smallest), largest) + limits.atol)
         wanted = max(wanted - 4 * noise, wanted / 2, noise)
         ahead = steps * ((gap / wanted) ** (1 / ORDER_OF_CONVERGENCE) - 1)
@@ -369,7 +368,7 @@ def _estimate(model: Model, state: Iterates, rules: Rules, scratch: Scratch) -> 
         missing[j] = model.b[j] * max(1 - ratio, 0.0)
         deficit += missing[j]
 
-    for share in (0.0, rules.share_of_mean):
+    for share in (0.0, numbers[SHARE_OF_MEAN]):
         bound, spent, lead = 0.0, 0.0, (1 - share) * (numbers[WEIGHT] / numbers[STEP] - 1)
         for j in range(m):
             offsets[j] = -(columns[POTENTIAL, j] + lead * columns[POTENTIAL_STEP, j])

@@ -52,7 +52,9 @@ def minimise(
     margin: PerProblem,
 ) -> Replies:
     (size, n, m), width = problem.shape, start.index.shape[2]
-    rows = SparseRows(start.index.clone(), start.mass.clone(), torch.empty_like(start.mass))
+    rows = SparseRows(
+        *(t.clone(memory_format=torch.contiguous_format) for t in vars(start).values())
+    )
     totals, threads = start.mass.new_empty(size, n, 2), thread_count(size * n * _WORK_A_ROW)
     arrays = as_arrays(
         *vars(model).values(), problem.b, potential, ridge, centre.index, centre.mass, margin,
@@ -79,7 +81,7 @@ def newton_step(
     residual: PerTarget,
 ) -> PerTarget:
     (size, n, m), width = problem.shape, rows.index.shape[2]
-    counts, steps = (rows.slack < UNLISTED).sum(2), torch.zeros_like(residual)
+    counts, steps = (rows.slack < UNLISTED).sum(2), residual.new_zeros(size, m)
     arrays = as_arrays(
         model.hessians,
         model.basis,
