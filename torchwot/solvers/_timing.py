@@ -92,8 +92,9 @@ def _digits(accuracy: float) -> float:
 def compiled_step_time(problem: Problem) -> float:
     (size, n, m), d = problem.shape, problem.features.count
     width = 1 if problem.storage.dtype == torch.float32 else 1.7
-    threads = 1.8 if size * n * m >= 2**16 else 1
-    return size * n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + 0.1) / threads
+    # Threads share a large problem. In a batch, problems also stop as soon as each is done.
+    speedup = 1 if size * n * m < 2**16 else 1.8 if size == 1 else 4
+    return size * n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + 0.1) / speedup
 
 
 def sparse_step_time(problem: Problem) -> float:
