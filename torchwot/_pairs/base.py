@@ -50,12 +50,15 @@ class Pairs(ABC):
         return self.transposed_times(a.unsqueeze(2)).squeeze(2)
 
     def row_minima(self, b: PerTarget, reg: float = 0.0) -> PerSource:
-        """``min_j M_ij``, or with ``reg`` the soft-min ``−reg log Σ_j b_j exp(−M_ij / reg)``."""
+        """``min_j M_ij``, or with ``reg`` the soft-min ``−reg log Σ_j b_j exp(−M_ij / reg)``.
+
+        A soft-min uses the matrix up.
+        """
         minima = []
         for _, block in self.blocks():
             least = block.amin(2)
             if reg:
-                weights = _boltzmann_(block - least.unsqueeze(2), reg)
+                weights = _boltzmann_(block.sub_(least.unsqueeze(2)), reg)
                 least = least - reg * right_product(weights, b.to(block.dtype)).double().log()
             minima.append(least)
         return _joined(minima)
@@ -65,7 +68,7 @@ class Pairs(ABC):
         matrix = self.rows()
         least = matrix.amin(1)
         if reg:
-            weights = _boltzmann_(matrix - least.unsqueeze(1), reg)
+            weights = _boltzmann_(matrix.sub_(least.unsqueeze(1)), reg)
             least = least - reg * left_product(a.to(matrix.dtype), weights).double().log()
         return least.double()
 

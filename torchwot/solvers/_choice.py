@@ -25,7 +25,7 @@ def solve_with(
     attempts = _Attempts(problem, criteria, warm, report)
     if solver is not None:
         return attempts.run_safely(_fastest_form(solver, problem, criteria))
-    (forecast, first), *others = _ranked(problem, criteria, warm is not None)
+    (forecast, first), *others = _ranked(problem, criteria, warm)
     schedule = first._schedule(problem)
     if not others or (schedule.may_jam and problem.convex.is_linear):
         return attempts.run_safely(first)
@@ -36,7 +36,11 @@ def solve_with(
         result = run(
             first, problem, _trial(criteria, schedule, forecast, others[0][0]), warm, report
         )
-        result = attempts.retry(others[0][1], result, resumes=True)
+        if not result.has_converged:
+            # The plan so far shows how sparse the solution is, and so who should finish.
+            ranked = _ranked(problem, criteria, resuming(problem, result.certificate))
+            others = [pair for pair in ranked if pair[1] != first]
+            result = attempts.retry(others[0][1], result, resumes=True)
     for _, solver in others:
         result = attempts.retry(solver, result)
     return result
@@ -68,14 +72,14 @@ def _fastest_form(solver: Solver[Any], problem: Problem, criteria: StoppingCrite
 
 
 def _ranked(
-    problem: Problem, criteria: StoppingCriteria, is_warm: bool
+    problem: Problem, criteria: StoppingCriteria, warm: WarmStart | None
 ) -> list[tuple[Forecast, Solver[Any]]]:
     """The solvers that support the problem and have a forecast, the fastest first."""
     accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
     for kind in SOLVERS.values():
         solver = _fastest_form(kind(), problem, criteria)
-        forecast = solver._forecast(problem, accuracy, is_warm)
+        forecast = solver._forecast(problem, accuracy, warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [(forecast, solver)]
     found.sort(key=lambda pair: pair[0].steps * pair[0].step_time)

@@ -91,7 +91,9 @@ class Solver(ABC, Generic[State]):
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return first_order_bytes(shape, dtype, whole_kernel=moments == shape[2])
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast | None:
+    def _forecast(
+        self, problem: Problem, accuracy: float, warm: WarmStart | None
+    ) -> Forecast | None:
         """The cost of a gap of ``accuracy`` times the scale. Without one, "auto" passes it by."""
         return None
 

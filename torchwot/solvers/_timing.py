@@ -97,9 +97,9 @@ def compiled_step_time(problem: Problem) -> float:
     return size * n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + 0.1) / speedup
 
 
-def sparse_step_time(problem: Problem) -> float:
+def sparse_step_time(problem: Problem, seen_support: float) -> float:
     (size, n, m), d = problem.shape, problem.features.count
-    support = (25 if d <= 8 else 35) * max(1, m / n)
+    support = max((25 if d <= 8 else 35) * max(1, m / n), min(seen_support, m))
     if not problem.convex.is_quadratic:
         support = max(support, m / 4)  # wages are often linear over many workers
     row = 0.004 * m + 2e-4 * support * m + 0.02 * support**2 + 5e-4 * support**3

@@ -46,11 +46,11 @@ class CompiledAscent(Solver[CompiledState]):
     sweeps: int | None
     safety_factor: float
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
+    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
         # Its first steps cost little, show how far there is to go, and start the next solver.
         # An earlier solution does that already, and helps it less than it helps Newton's method.
         steps = _timing.mirror_steps(problem, accuracy)
-        return Forecast(steps * (8 if is_warm else 1 / 3), _timing.compiled_step_time(problem))
+        return Forecast(steps * (8 if warm else 1 / 3), _timing.compiled_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: min(max(10, done // 8), 200), follows_power_law=True)

@@ -84,7 +84,7 @@ class MirrorAscent(Solver[AcceleratedState], name="mirror"):
     def _safety_factor(sweeps: int | None) -> float:
         return min(_SAFETY_FACTOR, (sweeps or 5) / 5)
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
+    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
         return Forecast(_timing.mirror_steps(problem, accuracy), _timing.mirror_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:

@@ -95,7 +95,7 @@ class CoarseToFine(Solver[CoarseState]):
 
     _needs_float64 = True  # the terms of a cold plan's exponent reach millions, and cancel
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
+    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
         return Forecast(_timing.mirror_steps(problem, accuracy), _timing.coarse_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:

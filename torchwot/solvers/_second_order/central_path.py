@@ -24,7 +24,7 @@ PrimalDual = Annotated[Tensor, "B 2 n m"]  # for π and for S, so that one opera
 
 
 @dataclass(frozen=True, eq=False)
-class QuadraticModel:
+class ConstantCurvature:
     """What a step need not ask of a quadratic h, whose gradient is ``slope + z hessian``."""
 
     slope: Moments
@@ -46,7 +46,8 @@ class InteriorState:
     leverage: PerPair
     stiffness_floor: PerPair
     least_mu: PerProblem
-    quadratic: QuadraticModel | None
+    quadratic: ConstantCurvature | None
+    is_warm: bool = False
 
 
 def cold_start(problem: Problem) -> InteriorState:
@@ -112,9 +113,11 @@ def _state(
     )
 
 
-def _quadratic_model(problem: Problem, z: Moments) -> QuadraticModel:
+def _quadratic_model(problem: Problem, z: Moments) -> ConstantCurvature:
     slope, hessian = problem.convex.gradient(torch.zeros_like(z)), problem.convex.hessian(z)
-    return QuadraticModel(slope, hessian.squeeze(1), row_model(problem, curvature_root(problem, z)))
+    return ConstantCurvature(
+        slope, hessian.squeeze(1), row_model(problem, curvature_root(problem, z))
+    )
 
 
 def _feasible_potentials(

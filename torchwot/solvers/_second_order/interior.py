@@ -50,6 +50,7 @@ class _Gains(NamedTuple):
 
 # Against the textbook's gains of 1, these save a quarter of the steps.
 _GAINS = _Gains(1.5, 1.25, 0.45)
+_WARM_GAINS = _Gains(1.2, 1.0, 0.3)  # a warm start is badly centred, and larger ones jam it
 _CONSTRAINED_GAINS = _Gains(1.2, 1.0, 0.15)  # a martingale often has no interior
 
 
@@ -72,9 +73,9 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return newton_bytes(shape, moments)
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
+    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
         # It gains far more from a near start than mirror ascent does.
-        steps = _timing.newton_steps(problem, accuracy) * (0.5 if is_warm else 1)
+        steps = _timing.newton_steps(problem, accuracy) * (0.5 if warm else 1)
         return Forecast(steps, _timing.newton_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:
@@ -85,12 +86,13 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     ) -> InteriorState:
         if warm is None or warm.plan is None:
             return cold_start(problem)
-        resumed = warm_start(problem, warm, warm.plan.rows().double())
+        resumed = replace(warm_start(problem, warm, warm.plan.rows().double()), is_warm=True)
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
 
     def _step(self, problem: Problem, state: InteriorState) -> InteriorState:
         newton = _Linearisation(problem, state)
-        gains = _CONSTRAINED_GAINS if problem.convex.is_constraint else _GAINS
+        gains = _WARM_GAINS if state.is_warm and problem.convex.is_quadratic else _GAINS
+        gains = _CONSTRAINED_GAINS if problem.convex.is_constraint else gains
         predictor = newton.direction(None)
         centre = (state.leverage / state.complementarity).mul_(newton.sigma_mu(predictor))
         # The corrector makes up for the second-order term that the predictor dropped.

@@ -50,6 +50,7 @@ _LEAST_PROXIMAL = 1e-6  # over the scale; a smaller ε loses the rows' digits
 _RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wanders
 _DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
 _FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
+_SUPPORT_OVER_WIDTH = 2.0  # masses are uneven; more hands fewer problems to this method
 _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
 
 
@@ -96,8 +97,15 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
             return "more memory"
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
-    def _forecast(self, problem: Problem, accuracy: float, is_warm: bool) -> Forecast:
-        return Forecast(_timing.sparse_steps(problem, accuracy), _timing.sparse_step_time(problem))
+    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
+        support = 0.0
+        if warm is not None and warm.plan is not None:
+            # A row spread evenly over k targets has Σ K² = 1 / k. A solve costs k³.
+            kernel = warm.plan.rows() * problem.working.b.unsqueeze(1)
+            widths = (kernel.sum(2).square() / kernel.square().sum(2)).nan_to_num(0, 0)
+            support = _SUPPORT_OVER_WIDTH * float(widths.pow(3).mean()) ** (1 / 3)
+        step_time = _timing.sparse_step_time(problem, support)
+        return Forecast(_timing.sparse_steps(problem, accuracy), step_time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: 1, 500, 60, True, estimate_slack=1.5, first_certificate_by=40)
