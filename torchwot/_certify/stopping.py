@@ -106,6 +106,9 @@ def check_termination(
     widening = value.abs().mul_(2 * torch.finfo(problem.result_dtype).eps)
     threshold, n_iter = criteria.threshold(problem, certificate), steps.clamp(max=max_iter)
     floor, is_converged = widening.add(certificate.noise, alpha=2), gap + widening <= threshold
+    if criteria.atol:
+        # The plan can be told to within atol even where the value's dtype cannot.
+        floor = widening.clamp(max=criteria.atol).add_(certificate.noise, alpha=2)
     has_plan, status = value < torch.inf, torch.full_like(n_iter, RUNNING)
     record_gap, record_iter, stalled = gap, n_iter, gap <= floor
     if earlier is not None:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import torch
@@ -85,7 +86,8 @@ class UserFunction(ConvexFunction):
 
     def value(self, z: Tensor) -> Tensor:
         if self._dtype is None:
-            return self._first_value(z)
+            value, self._dtype = in_float64_if_able(partial(self._call, z), self._fallback_dtype)
+            return value
         return self._call(z, self._dtype)
 
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,24 +114,23 @@ class UserFunction(ConvexFunction):
 
         return times
 
-    def _first_value(self, z: Tensor) -> Tensor:
-        # Float64 keeps the cost from limiting accuracy, but a float32 network refuses it.
-        dtype = torch.float64
-        try:
-            value = self._call(z, dtype)
-        except RuntimeError as error:
-            if not any(word in str(error).lower() for word in ("dtype", "double", "float")):
-                raise
-            dtype = self._fallback_dtype
-            value = self._call(z, dtype)
-        self._dtype = dtype
-        return value
-
     def _call(self, z: Tensor, dtype: torch.dtype) -> Tensor:
         value = self._fn(*(points.to(dtype) for points in self._points), z.to(dtype))
         require_output(value, tuple(z.shape[:-1]), "one number for each point of x")
         self.resolution = max(torch.finfo(dtype).eps, torch.finfo(value.dtype).eps)
         return value.to(torch.float64)
+
+
+def in_float64_if_able(
+    call: Callable[[torch.dtype], Tensor], fallback: torch.dtype
+) -> tuple[Tensor, torch.dtype]:
+    """Float64 keeps a user's function from limiting accuracy, but a float32 network refuses it."""
+    try:
+        return call(torch.float64), torch.float64
+    except RuntimeError as error:
+        if not any(word in str(error).lower() for word in ("dtype", "double", "float")):
+            raise
+    return call(fallback), fallback
 
 
 def require_output(value: Any, shape: tuple[int, ...], meaning: str) -> None:

@@ -6,16 +6,20 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchwot._problem import Clouds, Terms, fill_padding
-from torchwot._problem.functions import require_output
+from torchwot._problem.functions import in_float64_if_able, require_output
 from torchwot._runtime.checks import Array, as_flag, as_tensor
 from torchwot.costs._base import Cost, Request, describe, require_same_space
+from torchwot.costs._distances import distances
+
+_POWERS = {"euclidean": 1, "sqeuclidean": 2}
 
 
 class Linear(Cost):
     """``Σ_j C_ij K_ij``: classic optimal transport, and entropic transport with ``reg``.
 
     Args:
-        fn: maps x ``(..., n, p)`` and y ``(..., m, q)`` to C ``(..., n, m)``, or is C itself.
+        fn: maps x ``(..., n, p)`` and y ``(..., m, q)`` to C ``(..., n, m)``, or is C itself, or
+            is ``"euclidean"`` or ``"sqeuclidean"``, which stay accurate far from the origin.
             A cost of ``inf``, or a production of ``-inf``, forbids a pair.
         maximize: treat C as a production.
     """
@@ -23,11 +27,13 @@ class Linear(Cost):
     _needs_dense_plan = True
 
     def __init__(
-        self, fn: Callable[[Tensor, Tensor], Tensor] | Array, *, maximize: bool = False
+        self, fn: Callable[[Tensor, Tensor], Tensor] | Array | str, *, maximize: bool = False
     ) -> None:
         super().__init__()
         self.maximize = as_flag("maximize", maximize)
-        if callable(fn):
+        if isinstance(fn, str) and fn not in _POWERS:
+            raise ValueError(f"a named distance must be 'euclidean' or 'sqeuclidean', got {fn!r}")
+        if callable(fn) or isinstance(fn, str):
             self.fn = fn
             return
         matrix = as_tensor("fn", fn)
@@ -41,12 +47,12 @@ class Linear(Cost):
         return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
 
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
-        return Terms(pair_cost=self._pair_cost(clouds), maximize=self.maximize)
+        return Terms(pair_cost=self._pair_cost(clouds, request), maximize=self.maximize)
 
     def _moment_count(self, clouds: Clouds) -> int:
         return 0
 
-    def _pair_cost(self, clouds: Clouds) -> Tensor:
+    def _pair_cost(self, clouds: Clouds, request: Request) -> Tensor:
         pairs = (clouds.x.shape[-2], clouds.y.shape[-2])
         shape = (*clouds.batch_shape, *pairs)
         if isinstance(self.fn, Tensor):
@@ -56,10 +62,16 @@ class Linear(Cost):
                     f"and y, got {tuple(self.fn.shape)}"
                 )
             matrix = self.fn.to(clouds.x.device).expand(shape)
+        elif isinstance(self.fn, str):
+            require_same_space(self, clouds)
+            matrix = distances(clouds.x, clouds.y, request.dtype) ** _POWERS[self.fn]
         else:
-            matrix = self.fn(clouds.x.to(clouds.dtype), clouds.y.to(clouds.dtype))
+            fn = self.fn
+            matrix, _ = in_float64_if_able(
+                lambda d: fn(clouds.x.to(d), clouds.y.to(d)), clouds.dtype
+            )
             require_output(matrix, shape, "one number for each pair")
-        matrix = fill_padding(matrix.to(clouds.dtype), clouds.row_padding)
+        matrix = fill_padding(matrix.to(request.dtype), clouds.row_padding)
         return fill_padding(matrix.mT, clouds.column_padding).mT
 
     def extra_repr(self) -> str:
