@@ -25,6 +25,7 @@ class Options:
     atol: float | None
     max_iter: int | None
     progress: bool
+    check_finite: bool
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options)[1:])
@@ -42,6 +43,7 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
         atol=None if atol is None else as_number("atol", atol),
         max_iter=None if max_iter is None else as_count("max_iter", max_iter),
         progress=as_flag("progress", given["progress"]),
+        check_finite=as_flag("check_finite", given["check_finite"]),
     )
     if options.unnormalized and options.cost._needs_unit_rows:
         raise ValueError(

@@ -14,7 +14,9 @@ def warn_of_failures(
 ) -> None:
     """One warning for the whole batch, with a sentence for each kind of failure."""
     sentences = []
-    for status in map(Status, sorted(set(result.status.tolist()) - {Status.CONVERGED})):
+    for status in map(
+        Status, sorted(set(result.status.tolist()) - {Status.CONVERGED, Status.INVALID})
+    ):
         chosen = result.status == status
         subject = name_problems(chosen, batch_shape)
         if status == Status.INFEASIBLE:

@@ -16,7 +16,22 @@ from torchwot._runtime.status import Status
 
 def differentiable_value(solved: Solved) -> Tensor:
     value, _ = with_envelope_gradient(solved, *_bracket(solved))
-    return value.reshape(solved.clouds.batch_shape)
+    return _nan_if_invalid(solved, value).reshape(solved.clouds.batch_shape)
+
+
+def statuses(solved: Solved) -> Tensor:
+    status, invalid = solved.result.status, solved.clouds.invalid
+    return (
+        status.clone() if invalid is None else status.masked_fill(invalid.flatten(), Status.INVALID)
+    )
+
+
+def _nan_if_invalid(solved: Solved, tensor: Tensor) -> Tensor:
+    """By a product, so that gradients are NaN too, which is what loss scaling looks for."""
+    invalid = solved.clouds.invalid
+    if invalid is None:
+        return tensor
+    return tensor * per_problem(torch.where(invalid.flatten(), torch.nan, 1.0), tensor)
 
 
 def build_solution(solved: Solved) -> Solution:
@@ -42,7 +57,7 @@ def build_solution(solved: Solved) -> Solution:
         return tensor.reshape((*clouds.batch_shape, *tensor.shape[1:]))
 
     def cast(tensor: Tensor) -> Tensor:
-        return shaped(tensor.to(clouds.dtype))
+        return shaped(_nan_if_invalid(solved, tensor).to(clouds.dtype))
 
     start = primal.plan, primal.moments, problem.features.origin
     gap = (value - bound).detach().abs().nan_to_num(torch.inf, torch.inf)
@@ -51,8 +66,8 @@ def build_solution(solved: Solved) -> Solution:
         unregularized_value=cast(unregularized_value),
         bound=cast(bound),
         gap=cast(gap),
-        converged=shaped(result.status == Status.CONVERGED),
-        status=shaped(result.status.clone()),
+        converged=shaped(statuses(solved) == Status.CONVERGED),
+        status=shaped(statuses(solved)),
         n_iter=shaped(result.n_iter.clone()),
         barycenters=cast(outputs.barycenters),
         marginal_a=cast(clouds.flatten(clouds.a) * outputs.sizes),

@@ -7,6 +7,7 @@ import torch
 
 from torchwot._api.options import Options
 from torchwot._api.report import progress_bar, warn_of_failures
+from torchwot._api.results import statuses
 from torchwot._api.solution import Solution
 from torchwot._api.warm_start import read_warm_start
 from torchwot._certify import StoppingCriteria
@@ -27,7 +28,7 @@ _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones ke
 
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
-    clouds = read_clouds(x, y, a, b, options.cost._batch_shape())
+    clouds = read_clouds(x, y, a, b, options.cost._batch_shape(), options.check_finite)
     options.cost._check(clouds)
     return clouds
 
@@ -41,7 +42,12 @@ def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Solve
         if may_need_float64 and (solved.result.status == Status.STALLED).any():
             solved = _solve(clouds, options, init, replace(storage, dtype=torch.float64), report)
     if not solved.result.has_converged:
-        warn_of_failures(solved.problem, solved.result, clouds.batch_shape, options.tol)
+        warn_of_failures(
+            solved.problem,
+            replace(solved.result, status=statuses(solved)),
+            clouds.batch_shape,
+            options.tol,
+        )
     return solved
 
 

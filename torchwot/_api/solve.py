@@ -27,6 +27,7 @@ def solve(
     max_iter: int | None = None,
     init: Solution | None = None,
     progress: bool = False,
+    check_finite: bool = True,
 ) -> Solution:
     """Solve a batch of weak optimal transport problems, with a proof of accuracy for each.
 
@@ -52,6 +53,8 @@ def solve(
         max_iter: the most steps; by default the method's own limit.
         init: an earlier solution of the same shape, as a warm start.
         progress: show a bar with the gap.
+        check_finite: if False, a problem with a NaN or an infinity among its points or weights, or
+            with no weight, gets `Status.INVALID` and NaN results, and the others are solved.
 
     Warns:
         ConvergenceWarning: once, if any problem did not converge or is infeasible.

@@ -36,6 +36,7 @@ class Clouds:
     column_padding: Tensor | None
     given_x: Tensor  # with the padding as it came
     given_y: Tensor
+    invalid: Tensor | None = None  # (...): problems that a harmless one stands in for
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -57,25 +58,54 @@ class Clouds:
 
 
 def read_clouds(
-    x: Array, y: Array, a: Array | None, b: Array | None, cost_batch_shape: tuple[int, ...]
+    x: Array,
+    y: Array,
+    a: Array | None,
+    b: Array | None,
+    cost_batch_shape: tuple[int, ...],
+    check_finite: bool = True,
 ) -> Clouds:
     device = common_device(x=x, y=y, a=a, b=b)
+    if device.type == "mps":
+        raise ValueError(
+            "the certificate needs float64, which MPS lacks; move the inputs to the CPU"
+        )
     sources, targets = as_points("x", x).to(device), as_points("y", y).to(device)
     dtype = result_dtype((x, sources), (y, targets))
-    source_weights = _read_weights("a", a, "x", sources)
-    target_weights = _read_weights("b", b, "y", targets)
+    source_weights = _read_weights("a", a, "x", sources, check_finite)
+    target_weights = _read_weights("b", b, "y", targets, check_finite)
     shapes = {"x": sources.shape[:-2], "y": targets.shape[:-2]}
     shapes |= {"a": source_weights.shape[:-1], "b": target_weights.shape[:-1]}
     batch_shape = common_batch_shape({**shapes, "the cost": cost_batch_shape})
     source_weights = source_weights.expand(*batch_shape, -1)
     target_weights = target_weights.expand(*batch_shape, -1)
+    invalid = None
+    if not check_finite:
+        invalid = ~(_is_valid(sources, source_weights) & _is_valid(targets, target_weights))
+        n, m, q = sources.shape[-2], *targets.shape[-2:]
+        # With every coordinate at 1 / q, each built-in cost is defined.
+        sources, targets = (
+            _replaced(t, invalid[..., None, None], 1 / q) for t in (sources, targets)
+        )
+        source_weights = _replaced(source_weights, invalid[..., None], 1 / n)
+        target_weights = _replaced(target_weights, invalid[..., None], 1 / m)
     sources = _finite_points("x", sources, source_weights)
     targets = _finite_points("y", targets, target_weights)
     row_padding = None if a is None or source_weights.all() else padding_index(source_weights)
     column_padding = None if b is None or target_weights.all() else padding_index(target_weights)
     filled = fill_padding(sources, row_padding), fill_padding(targets, column_padding)
     weights = source_weights, target_weights
-    return Clouds(*filled, *weights, dtype, row_padding, column_padding, sources, targets)
+    return Clouds(*filled, *weights, dtype, row_padding, column_padding, sources, targets, invalid)
+
+
+def _is_valid(points: Tensor, weights: Tensor) -> Tensor:
+    return (weights.isfinite() & (points.isfinite().all(-1) | (weights == 0))).all(-1)
+
+
+def _replaced(values: Tensor, invalid: Tensor, harmless: float) -> Tensor:
+    """Still attached, so that the NaN of an invalid result reaches the caller's gradients."""
+    finite = values.double().nan_to_num(0, 0, 0)
+    return torch.where(invalid, finite - finite.detach() + harmless, values)
 
 
 def fill_padding(values: Tensor, index: Tensor | None) -> Tensor:
@@ -86,7 +116,9 @@ def fill_padding(values: Tensor, index: Tensor | None) -> Tensor:
     return values.gather(index.ndim - 1, spread.expand(values.shape))
 
 
-def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) -> Tensor:
+def _read_weights(
+    name: str, given: Array | None, owner: str, points: Tensor, check_finite: bool
+) -> Tensor:
     count = points.shape[-2]
     if given is None:
         return points.new_full((count,), 1 / count, dtype=torch.float64)
@@ -98,9 +130,12 @@ def _read_weights(name: str, given: Array | None, owner: str, points: Tensor) ->
         )
     if weights.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(weights.shape)}")
-    require(weights.isfinite() & (weights >= 0), f"the weights {name}", weights, "finite and >= 0")
-    total = weights.sum(-1)
-    require(total.isfinite() & (total > 0), f"the sum of the weights {name}", total, "positive")
+    total, is_excused = weights.sum(-1), not check_finite
+    is_valid = torch.where(weights.isfinite(), weights >= 0, is_excused)
+    require(is_valid, f"the weights {name}", weights, "finite and >= 0")
+    if check_finite:
+        require(total.isfinite() & (total > 0), f"the sum of the weights {name}", total, "positive")
+    total = total.masked_fill(total.isinf(), torch.nan)
     weights = weights / total.unsqueeze(-1)
     return weights - weights.detach() * (weights < _NEGLIGIBLE_WEIGHT)
 

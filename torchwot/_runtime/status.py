@@ -18,6 +18,7 @@ class Status(IntEnum):
     MAX_ITER = 1
     INFEASIBLE = 2
     STALLED = 3  # the gap stopped shrinking, most often at the limit of precision
+    INVALID = 4  # with check_finite=False: a NaN, an infinity or no weight
 
 
 class ConvergenceWarning(UserWarning):

@@ -15,6 +15,8 @@ from torchwot.costs import Cost
 class _Transport(nn.Module):
     """Holds the options as plain attributes, which a schedule may change between calls."""
 
+    check_finite = True  # for a module that was pickled before this option
+
     def __init__(
         self,
         cost: Cost | None = None,
@@ -26,10 +28,12 @@ class _Transport(nn.Module):
         atol: float | None = None,
         max_iter: int | None = None,
         progress: bool = False,
+        check_finite: bool = True,
     ) -> None:
         super().__init__()
         self.cost, self.unnormalized, self.reg, self.method = cost, unnormalized, reg, method
         self.tol, self.atol, self.max_iter, self.progress = tol, atol, max_iter, progress
+        self.check_finite = check_finite
         self.cost = self._options().cost
 
     def _options(self) -> Options:
@@ -84,6 +88,7 @@ class WOTLoss(_Transport):
         atol: float | None = None,
         max_iter: int | None = None,
         progress: bool = False,
+        check_finite: bool = True,
     ) -> None:
         given = locals()
         super().__init__(cost, **{name: given[name] for name in OPTION_NAMES})
