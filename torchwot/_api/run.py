@@ -33,7 +33,7 @@ def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: O
     return clouds
 
 
-def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Solved:
+def run_solver(clouds: Clouds, options: Options, init: Solution | Array | None) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
     with progress_bar(options.progress, storage.batch_size) as report:
@@ -52,7 +52,11 @@ def run_solver(clouds: Clouds, options: Options, init: Solution | None) -> Solve
 
 
 def _solve(
-    clouds: Clouds, options: Options, init: Solution | None, storage: Storage, report: Report
+    clouds: Clouds,
+    options: Options,
+    init: Solution | Array | None,
+    storage: Storage,
+    report: Report,
 ) -> Solved:
     request = Request(storage.dtype, storage.has_room(0), options.unnormalized)
     terms = options.cost._terms(clouds, request)

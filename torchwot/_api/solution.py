@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
 from torchwot._pairs import Plan
-from torchwot._runtime.batch import map_tensors
+from torchwot._runtime.batch import map_tensors, take
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision
@@ -104,6 +104,41 @@ class Solution:
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""
         return map_tensors(Tensor.detach, self)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some problems of the batch. ``index`` applies to the batch dimensions alone."""
+        shape = self.value.shape
+        chosen = torch.arange(shape.numel(), device=self.value.device).reshape(shape)[index]
+
+        def pick(field: Tensor) -> Tensor:
+            return field.reshape(shape.numel(), *field.shape[len(shape) :])[chosen]
+
+        public = map_tensors(pick, replace(self, _trace=None))  # type: ignore[arg-type]
+        return replace(public, _trace=take(self._trace, chosen.flatten()))
+
+    def to(self, *args: Any, **kwargs: Any) -> "Solution":
+        """On another device, or in another dtype, as `torch.Tensor.to` takes them.
+
+        In a narrower dtype the value and the bound are rounded outwards, so they still hold.
+        """
+        like = self.value.detach().to(*args, **kwargs)
+        if not like.is_floating_point():
+            raise TypeError(f"a solution needs a floating-point dtype, got {like.dtype}")
+
+        def moved(field: Tensor) -> Tensor:
+            return field.to(like.device, like.dtype if field.is_floating_point() else None)
+
+        def rounded_from(other: Tensor, field: Tensor) -> Tensor:
+            nearest, side = moved(field), (field - other).detach().sign().to(like.device)
+            error = nearest.detach().double() - field.detach().to(like.device)
+            outward = nearest.detach().nextafter((side * torch.inf).to(like.dtype))
+            return nearest + (outward - nearest.detach()).where(error * side < 0, 0)
+
+        value, bound = rounded_from(self.bound, self.value), rounded_from(self.value, self.bound)
+        gap = (value - bound).detach().abs().where(moved(self.gap).isfinite(), moved(self.gap))
+        public = map_tensors(moved, replace(self, _trace=None))  # type: ignore[arg-type]
+        trace = map_tensors(lambda tensor: tensor.to(like.device), self._trace)
+        return replace(public, value=value, bound=bound, gap=gap, _trace=trace)
 
     def __repr__(self) -> str:
         shape = f"n={self._trace.a.shape[1]}, m={self._trace.b.shape[1]}"

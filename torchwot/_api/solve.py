@@ -25,7 +25,7 @@ def solve(
     tol: float = 1e-4,
     atol: float | None = None,
     max_iter: int | None = None,
-    init: Solution | None = None,
+    init: Solution | Array | None = None,
     progress: bool = False,
     check_finite: bool = True,
 ) -> Solution:
@@ -51,7 +51,7 @@ def solve(
         tol: a problem stops when ``gap <= tol * |value| + atol``.
         atol: by default it matters only if the value is near 0 for the problem's scale.
         max_iter: the most steps; by default the method's own limit.
-        init: an earlier solution of the same shape, as a warm start.
+        init: an earlier solution of the same shape, or a plan, as a warm start.
         progress: show a bar with the gap.
         check_finite: if False, a problem with a NaN or an infinity among its points or weights, or
             with no weight, gets `Status.INVALID` and NaN results, and the others are solved.
@@ -67,7 +67,12 @@ def solve(
 
 
 def full_solution(
-    x: Array, y: Array, a: Array | None, b: Array | None, options: Options, init: Solution | None
+    x: Array,
+    y: Array,
+    a: Array | None,
+    b: Array | None,
+    options: Options,
+    init: Solution | Array | None,
 ) -> Solution:
     clouds = read_inputs(x, y, a, b, options)
     with full_precision(clouds.a.device):
@@ -75,7 +80,12 @@ def full_solution(
 
 
 def value_only(
-    x: Array, y: Array, a: Array | None, b: Array | None, options: Options, init: Solution | None
+    x: Array,
+    y: Array,
+    a: Array | None,
+    b: Array | None,
+    options: Options,
+    init: Solution | Array | None,
 ) -> Tensor:
     clouds = read_inputs(x, y, a, b, options)
     with full_precision(clouds.a.device):

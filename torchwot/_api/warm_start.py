@@ -1,4 +1,4 @@
-"""An earlier `Solution`, carried over to a new problem."""
+"""An earlier `Solution` or plan, carried over to a new problem."""
 
 from typing import Any
 
@@ -6,14 +6,17 @@ import torch
 
 from torchwot._api.solution import Solution
 from torchwot._certify.certificate import DualPoint, best_dual, marginal_error
-from torchwot._problem import Problem
+from torchwot._pairs import Dense, Plan
+from torchwot._problem import Problem, fill_padding
 from torchwot._runtime.batch import dot, map_tensors
+from torchwot._runtime.checks import as_tensor, require
+from torchwot._runtime.shapes import Moments, PerProblem
 from torchwot.solvers._solver import WarmStart
 
 
 def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -> WarmStart:
     if not isinstance(init, Solution):
-        raise TypeError(f"init must be a Solution or None, got {type(init).__name__}")
+        return _from_plan(problem, init, batch_shape)
     size, n, m = problem.shape
     given = (*init.sizes.shape, init.potential_b.shape[-1])
     if given not in ((*batch_shape, n, m), (n, m)):
@@ -35,11 +38,36 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
         dual = DualPoint(old.tangent, costs.column_minima(problem.a, problem.reg))
         tangent, state = problem.convex.tangent(z, old.tangent.gradient), trace.warm_state
 
+    gap = _gap(problem, density, z, DualPoint(tangent, dual.potential))
+    return WarmStart(plan, z, dual, gap, state, dual.potential - old.column)
+
+
+def _from_plan(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -> WarmStart:
+    """A plan brings no potentials, so it serves mostly as a value to beat."""
+    _, n, m = problem.shape
+    given = as_tensor("init", init).detach().to(problem.a)
+    if given.shape not in ((*batch_shape, n, m), (n, m)):
+        raise TypeError(
+            f"init must be a Solution, or a plan of shape {(*batch_shape, n, m)}, "
+            f"got shape {tuple(given.shape)}"
+        )
+    require(given.isfinite() & (given >= 0), "the plan init", given, "finite and >= 0")
+    given = given.reshape(-1, n, m)
+    product = problem.a.unsqueeze(2) * problem.b.unsqueeze(1)
+    density = (given / given.sum((1, 2), keepdim=True) / product).nan_to_num(0, 0)
+    density = fill_padding(fill_padding(density, problem.row_padding).mT, problem.column_padding).mT
+    plan = Dense(density.contiguous().clamp(max=1e20).to(problem.storage.dtype))
+    z = problem.moments(plan)
+    dual = best_dual(problem, [DualPoint(problem.convex.tangent(z), problem.opening_potential)])
+    point = DualPoint(dual.tangent, dual.column)
+    return WarmStart(problem.storage.stored(plan), z, point, _gap(problem, plan, z, point))
+
+
+def _gap(problem: Problem, density: Plan, z: Moments, point: DualPoint) -> PerProblem:
     # The old gap says nothing of the new problem, so measure the old solution against it.
     value = problem.unregularized_value(density, z)
     if problem.reg:
         value = value + problem.reg * density.divergence(problem.a, problem.b)
-    gap = (value - best_dual(problem, [DualPoint(tangent, dual.potential)]).bound).abs()
+    gap = (value - best_dual(problem, [point]).bound).abs()
     gap = gap + marginal_error(problem, density) * problem.scale
-    gap = gap.nan_to_num(torch.inf).minimum(problem.scale)
-    return WarmStart(plan, z, dual, gap, state, dual.potential - old.column)
+    return gap.nan_to_num(torch.inf).minimum(problem.scale)

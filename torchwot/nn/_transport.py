@@ -61,7 +61,7 @@ class WOTLayer(_Transport):
         a: Array | None = None,
         b: Array | None = None,
         *,
-        init: Solution | None = None,
+        init: Solution | Array | None = None,
     ) -> Solution:
         return full_solution(x, y, a, b, self._options(), init)
 
@@ -104,7 +104,7 @@ class WOTLoss(_Transport):
         a: Array | None = None,
         b: Array | None = None,
         *,
-        init: Solution | None = None,
+        init: Solution | Array | None = None,
     ) -> Tensor:
         values = value_only(x, y, a, b, self._options(), init)
         return values if self.reduction == "none" else getattr(values, self.reduction)()
