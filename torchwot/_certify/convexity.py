@@ -57,9 +57,11 @@ def check_hessian(problem: Problem, z: Moments) -> None:
     if problem.unnormalized:
         width = features.abs().amax(1, keepdim=True)
     hessian = problem.convex.hessian(z) * width.unsqueeze(2) * width.unsqueeze(3)
-    spectrum = torch.linalg.eigvalsh(hessian.nan_to_num(0, 0, 0))
-    size = spectrum.abs().amax(2) + problem.convex.value(z).abs() + problem.scale.unsqueeze(1)
-    if (spectrum[..., 0] < -(problem.convex.resolution**0.4) * size).any():
+    hessian = hessian.nan_to_num(0, 0, 0)
+    size = hessian.abs().sum(3).amax(2) + problem.convex.value(z).abs() + problem.scale.unsqueeze(1)
+    # A factorisation, since a GPU may refuse to find the eigenvalues of so many matrices at once.
+    hessian.diagonal(dim1=2, dim2=3).add_(problem.convex.resolution**0.4 * size.unsqueeze(2))
+    if (torch.linalg.cholesky_ex(hessian).info.bool() & size.isfinite()).any():
         raise wrong_curvature(problem)
 
 

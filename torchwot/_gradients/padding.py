@@ -45,7 +45,7 @@ def price_padding(
     if not given.convex.is_linear and fits and (tight or problem.unnormalized):
         profit = _best_response(given, v)
     else:
-        # A derivative in one weight leaves the other empty points empty. Potentials must cover them.
+        # A derivative in one weight leaves other empty points empty; potentials must cover them.
         open_to = v.where(has_column, -1e100 * problem.scale.unsqueeze(1)) if tight else v
         profit = _tangent_profit(given, own, open_to)
     return torch.where(has_row | ~_is_representable(profit, problem), u, profit), v

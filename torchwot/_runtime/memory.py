@@ -1,9 +1,15 @@
 """How much memory a dense solve needs, and how much it may have."""
 
+import functools
+from contextlib import suppress
+from pathlib import Path
+
 import psutil
 import torch
 
 from torchwot._runtime.checks import as_number
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 _limit: float | None = None
 
@@ -15,7 +21,8 @@ class MemoryLimitError(MemoryError, ValueError):
 def set_memory_limit(limit: float | None) -> float | None:
     """Set the most memory, in bytes, that one solve may use for arrays of size n × m.
 
-    ``None``, the default, means half of the memory of the inputs' device.
+    ``None``, the default, means half of the memory of the inputs' device, or of the container,
+    and on a GPU no more than is free.
 
     Returns:
         The previous setting.
@@ -29,8 +36,28 @@ def memory_limit(device: torch.device) -> float:
     if _limit is not None:
         return _limit
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory / 2
-    return psutil.virtual_memory().total / 2
+        free, total = torch.cuda.mem_get_info(device)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return min(total / 2, free + cached)
+    return _host_memory() / 2
+
+
+@functools.cache
+def _host_memory() -> float:
+    """The machine's, or the least limit of a control group that holds this process."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            folder, name = (
+                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            )
+            # A container sees its own group at the root.
+            for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
+                with suppress(OSError, ValueError):
+                    if not controllers or "memory" in controllers:
+                        limits.append(int((_GROUPS / folder / group / name).read_text()))
+    return min(limits)
 
 
 def require_memory(needed: float, device: torch.device, request: str, advice: str) -> None:
@@ -43,9 +70,9 @@ def require_memory(needed: float, device: torch.device, request: str, advice: st
 
 
 def first_order_bytes(shape: tuple[int, int, int], dtype: torch.dtype, whole_kernel: bool) -> float:
-    """The peak of a dense first-order solve. A cost of the whole kernel keeps float64 copies."""
+    """The peak of a dense first-order solve. A cost of the whole kernel has m × m arrays too."""
     size, n, m = shape
-    return size * n * m * (10 * dtype.itemsize + (40 * 8 if whole_kernel else 0))
+    return size * m * (10 * n * dtype.itemsize + 8 * (40 * n + 8 * m) * whole_kernel)
 
 
 def newton_bytes(shape: tuple[int, int, int], moments: int) -> float:

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 
 import numpy as np
@@ -9,6 +12,7 @@ import numpy as np
 from torchwot._runtime.shapes import PerProblem
 
 _MOST_INDICES_SHOWN = 10
+_SILENCED: ContextVar[type[Warning] | None] = ContextVar("silenced", default=None)
 
 
 class Status(IntEnum):
@@ -29,8 +33,20 @@ class GradientWarning(UserWarning):
     """A backward pass met a point where the solution has no unique derivative."""
 
 
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """For this thread alone. The filters of `warnings` belong to the whole process."""
+    token = _SILENCED.set(category)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that is neither ours nor torch's."""
+    if _SILENCED.get() is category:
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchwot", "torch"):
         level, frame = level + 1, frame.f_back

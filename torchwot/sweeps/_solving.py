@@ -1,6 +1,5 @@
 """Solving one batch. This runs on a worker, and touches no file."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 import torchwot
 from torchwot import ConvergenceWarning, Status, costs, economics, solve
+from torchwot._runtime.status import silenced
 from torchwot.sweeps._batches import halves
 from torchwot.sweeps._measures import measure
 from torchwot.sweeps._point import Point
@@ -43,7 +43,7 @@ def describe_error(error: BaseException) -> str:
 def _solve_together(batch: list[Point], device: str) -> Arrays:
     shared, cost = batch[0].parameters, _cost(batch, device)
     x, y, a, b = (torch.stack(parts).to(device) for parts in zip(*map(_inputs, batch), strict=True))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with silenced(ConvergenceWarning):
         solution = solve(x, y, a, b, cost=cost, **{name: shared[name] for name in SOLVER})
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     fields = (*SCALARS, *VECTORS, *["plan"] * shared["plan"])

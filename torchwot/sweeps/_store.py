@@ -84,6 +84,7 @@ def read_stored(folder: Path, *, remove_damaged: bool = False) -> dict[str, Stor
     stored = {}
     for path in sorted((folder / BATCHES).glob("[!.]*.npz")):
         try:
+            _verify(path)
             columns = {k: v.tolist() for k, v in _read(path, ("key", *ROW_FIELDS)).items()}
             rows = [{k: columns[k][i] for k in ROW_FIELDS} for i in range(len(columns["key"]))]
         except _DAMAGE:
@@ -101,6 +102,13 @@ def read_point(stored: Stored, names: Iterable[str]) -> Arrays:
         return {k: np.array(v[stored.place]) for k, v in _read(stored.path, names).items()}
     except _DAMAGE as error:
         raise ValueError(f"{stored.path} is damaged; delete it and run the sweep again") from error
+
+
+def _verify(path: Path) -> None:
+    """Reading a few arrays checks only their own checksums."""
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile(path)
 
 
 def _read(path: Path, names: Iterable[str]) -> Arrays:

@@ -46,7 +46,9 @@ def _solve(program: Program, points: Floats) -> tuple[Floats, Floats]:
     data = np.pad(program.rays, padding), program.wages, np.pad(points, padding)
     with torch.device("cpu"), torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
         try:
-            prices, amounts = _layer(m, program.full_width)(*map(torch.from_numpy, data))
+            layer, threads = _layer(m, program.full_width), torch.get_num_threads()
+            solver = {**_SOLVER, "n_jobs_forward": threads}
+            prices, amounts = layer(*map(torch.from_numpy, data), solver_args=solver)
         except SolverError:
             return np.full(points.shape, np.nan), np.full((len(points), m), np.nan)
     return prices.numpy()[:, :rank], amounts.numpy()
@@ -69,4 +71,4 @@ def _layer(m: int, width: int) -> CvxpyLayer:
     no_bargain = rays @ prices <= wages
     problem = cp.Problem(cp.Maximize(target @ prices), [no_bargain])
     variables = [prices, no_bargain.dual_variables[0]]
-    return CvxpyLayer(problem, [rays, wages, target], variables, solver_args=_SOLVER)
+    return CvxpyLayer(problem, [rays, wages, target], variables)

@@ -89,7 +89,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         return self if not problem.reg and problem.linear.avoided is None else InteriorPoint()
 
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
-        return sparse_newton_bytes(shape, 0)
+        return max(sparse_newton_bytes(shape, 0), super()._dense_bytes(shape, moments, dtype))
 
     def _refusal(self, problem: Problem) -> str | None:
         own_hessians = 0 if problem.convex.is_quadratic else problem.features.count

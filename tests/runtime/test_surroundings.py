@@ -1,0 +1,76 @@
+"""What a solve reads from the process around it, and what it leaves alone."""
+
+import warnings
+
+import diffcp.cone_program
+import pytest
+import torch
+
+import torchwot
+from tests.helpers import random_problem
+from torchwot import costs, sweeps
+from torchwot._runtime import memory
+from torchwot.sweeps import _solving
+
+
+@pytest.mark.parametrize(
+    ("own", "limits"),
+    [
+        ("0::/jobs/one", {"jobs/one/memory.max": "max", "jobs/memory.max": "6000000"}),
+        ("5:cpu:/\n4:memory:/docker/x", {"memory/memory.limit_in_bytes": "6000000"}),
+    ],
+)
+def test_a_containers_memory_limit_counts(tmp_path, monkeypatch, own, limits):
+    for name, text in {"own": own, **limits}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_host_memory", memory._host_memory.__wrapped__)
+    with pytest.raises(torchwot.MemoryLimitError, match=r"limit of 3\.0 MB"):
+        torchwot.solve(*random_problem(0, 300, 300), method="interior")
+
+
+def test_a_model_on_the_gpu_lowers_the_limit(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1e9, 16e9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 14e9)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 12e9)
+    assert memory.memory_limit(torch.device("cuda")) == 3e9
+
+
+def test_the_estimate_counts_a_gram_matrix(monkeypatch):
+    monkeypatch.setattr(memory, "_limit", 20e6)
+    with pytest.raises(torchwot.MemoryLimitError, match="4 × 4000"):
+        torchwot.solve(
+            torch.randn(4, 2), torch.randn(4000, 2), cost=costs.WeakKernel("distance", 0.5)
+        )
+
+
+def test_a_sweep_leaves_the_warning_filters_alone(tmp_path, monkeypatch):
+    seen, solve = [], _solving.solve
+    monkeypatch.setattr(
+        _solving, "solve", lambda *a, **k: seen.append(warnings.filters) or solve(*a, **k)
+    )
+    with pytest.warns(torchwot.ConvergenceWarning) as caught:
+        before = warnings.filters
+        sweeps.run({"n": 5, "max_iter": 1}, tmp_path / "out", progress=False)
+    assert len(caught) == 1
+    assert seen and all(filters is before for filters in seen)
+
+
+def test_damage_in_the_middle_of_a_stored_batch_is_solved_again(tmp_path):
+    grid = {"n": 60, "sigma": [0.2, 0.5], "plan": True}
+    expected = sweeps.run(grid, tmp_path / "out", progress=False).solution(1).plan
+    (path,) = (tmp_path / "out" / "batches").glob("*.npz")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2 : len(content) // 2 + 4096] = bytes(4096)
+    path.write_bytes(content)
+    with pytest.warns(UserWarning, match="damaged"):
+        again = sweeps.run(grid, tmp_path / "out", progress=False)
+    torch.testing.assert_close(again.solution(1).plan, expected)
+
+
+def test_the_wage_layer_starts_no_more_threads_than_torch_has(monkeypatch):
+    monkeypatch.setattr(diffcp.cone_program, "ThreadPool", None)
+    _, y, _, b = random_problem(0)
+    assert torchwot.WageLayer()(y[:4] / 2 + y.mean(0) / 2, y, b).isfinite().all()
