@@ -131,12 +131,12 @@ def evaluate(problem: Problem, plan: Plan) -> Primal:
     noise = torch.zeros_like(convex)
     if not (problem.linear.is_zero or problem.convex.is_linear):
         # In a Gram form the terms are far larger than their sum.
-        size = convex.abs() + torch.as_tensor(linear).abs() + problem.convex.hidden_size(problem.b)
+        size = convex.abs() + abs(linear) + problem.convex.hidden_size(problem.b)
         noise = problem.convex.resolution * size
     elif problem.linear.matrix is not None:
         # The plan meets its marginals only to rounding error, so it may pay less than any can.
-        size = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
-        noise = noise + 2 * problem.storage.resolution * size
+        paid = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
+        noise = noise + 2 * problem.storage.resolution * paid
     value = (convex + linear + noise).add_(divergence, alpha=problem.reg)
     if problem.linear.avoided is not None or problem.convex.is_constraint:
         value = torch.where(_is_feasible(problem, plan, z), value, torch.inf)
