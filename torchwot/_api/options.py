@@ -24,7 +24,7 @@ class Options:
     tol: float
     atol: float | None
     max_iter: int | None
-    progress: bool
+    progress: bool | None
     check_finite: bool
 
 
@@ -42,7 +42,7 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
         tol=as_number("tol", given["tol"]),
         atol=None if atol is None else as_number("atol", atol),
         max_iter=None if max_iter is None else as_count("max_iter", max_iter),
-        progress=as_flag("progress", given["progress"]),
+        progress=None if given["progress"] is None else as_flag("progress", given["progress"]),
         check_finite=as_flag("check_finite", given["check_finite"]),
     )
     if options.unnormalized and options.cost._needs_unit_rows:

@@ -1,5 +1,7 @@
 """What a solve tells its caller on the side: warnings and the progress bar."""
 
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -7,6 +9,8 @@ from torchwot._certify import SolverResult
 from torchwot._problem import Problem
 from torchwot._runtime.status import ConvergenceWarning, Status, name_problems, warn
 from torchwot.solvers._loop import Report, no_report
+
+_SECONDS_BEFORE_A_BAR = 3.0  # fewer would flash a bar at each step of a training loop
 
 
 def warn_of_failures(
@@ -65,17 +69,36 @@ def _why_stalled(problem: Problem, result: SolverResult) -> str:
 
 
 @contextmanager
-def progress_bar(shown: bool, size: int) -> Iterator[Report]:
-    if not shown:
+def progress_bar(shown: bool | None, size: int) -> Iterator[Report]:
+    """With None, the bar appears on a terminal once the solve has proved long, and then goes."""
+    if not (_is_terminal() if shown is None else shown):
         yield no_report
         return
-    from tqdm.auto import tqdm
+    bar, due = None, time.monotonic() + (0 if shown else _SECONDS_BEFORE_A_BAR)
 
-    with tqdm(desc="torchwot", unit=" steps") as bar:
+    def report(done: int, left: int, gap: float) -> None:
+        nonlocal bar
+        if time.monotonic() < due:
+            return
+        solved = f", {size - left}/{size} solved" if size > 1 else ""
+        postfix = f"relative gap={gap:.2e}{solved}"
+        if bar is None:
+            from tqdm.auto import tqdm
 
-        def report(done: int, left: int, gap: float) -> None:
-            solved = f", {size - left}/{size} solved" if size > 1 else ""
-            bar.set_postfix_str(f"relative gap={gap:.2e}{solved}", refresh=False)
-            bar.update(done - bar.n)
+            options = {"initial": done, "postfix": postfix, "leave": bool(shown), "miniters": 0}
+            bar = tqdm(desc="torchwot", unit=" steps", **options)
+        bar.set_postfix_str(postfix, refresh=False)
+        bar.update(done - bar.n)
 
+    try:
         yield report
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # a program with no console, or a closed one
+        return False

@@ -26,7 +26,7 @@ def solve(
     atol: float | None = None,
     max_iter: int | None = None,
     init: Solution | Array | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     check_finite: bool = True,
 ) -> Solution:
     """Solve a batch of weak optimal transport problems, with a proof of accuracy for each.
@@ -52,7 +52,7 @@ def solve(
         atol: by default it matters only if the value is near 0 for the problem's scale.
         max_iter: the most steps; by default the method's own limit.
         init: an earlier solution of the same shape, or a plan, as a warm start.
-        progress: show a bar with the gap.
+        progress: show a bar with the gap. By default it appears on a terminal after 3 seconds.
         check_finite: if False, a problem with a NaN or an infinity among its points or weights, or
             with no weight, gets `Status.INVALID` and NaN results, and the others are solved.
 

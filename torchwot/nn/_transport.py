@@ -27,7 +27,7 @@ class _Transport(nn.Module):
         tol: float = 1e-4,
         atol: float | None = None,
         max_iter: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         check_finite: bool = True,
     ) -> None:
         super().__init__()
@@ -87,7 +87,7 @@ class WOTLoss(_Transport):
         tol: float = 1e-3,
         atol: float | None = None,
         max_iter: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         check_finite: bool = True,
     ) -> None:
         given = locals()

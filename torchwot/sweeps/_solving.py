@@ -44,7 +44,8 @@ def _solve_together(batch: list[Point], device: str) -> Arrays:
     shared, cost = batch[0].parameters, _cost(batch, device)
     x, y, a, b = (torch.stack(parts).to(device) for parts in zip(*map(_inputs, batch), strict=True))
     with silenced(ConvergenceWarning):
-        solution = solve(x, y, a, b, cost=cost, **{name: shared[name] for name in SOLVER})
+        options = {name: shared[name] for name in SOLVER}
+        solution = solve(x, y, a, b, cost=cost, progress=False, **options)
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     fields = (*SCALARS, *VECTORS, *["plan"] * shared["plan"])
     tensors = {name: getattr(solution, name) for name in fields}
