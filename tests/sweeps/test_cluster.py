@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import time
+import warnings
 from types import SimpleNamespace
 
 import pandas as pd
@@ -79,6 +80,37 @@ def test_a_point_that_kills_its_workers_fails_alone(tmp_path, monkeypatch):
     ):
         table = sweeps.run(grid, tmp_path / "out", client=client, progress=False).table
     assert list(table["sigma"][~table["converged"]]) == [0.3]
+
+
+def test_a_device_that_workers_lack_is_one_error_and_fails_no_point(tmp_path):
+    sweeps.run({"n": 4}, tmp_path, progress=False)
+    with (
+        local_cluster(n_workers=1, processes=False) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(ValueError, match="on a worker, the device 'cuda:99' cannot be used"),
+    ):
+        sweeps.run({"n": [4, 5]}, tmp_path, client=client, device="cuda:99", progress=False)
+    assert list(sweeps.load(tmp_path).table["status"]) == ["converged", "pending"]
+
+
+def test_threaded_workers_leave_the_warning_filters_alone(tmp_path, monkeypatch):
+    seen, solve = [], _solving.solve
+
+    def watched(*arguments, **options):
+        seen.append(list(warnings.filters))
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(_solving, "solve", watched)
+    with (
+        local_cluster(n_workers=4, processes=False) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.warns(ConvergenceWarning, match="16 of 16") as caught,
+    ):
+        before = list(warnings.filters)
+        sweeps.run(GRID | {"max_iter": 1}, tmp_path, client=client, progress=False)
+        assert warnings.filters == before
+    assert len(seen) > 4 and all(filters == before for filters in seen)
+    assert [warning.category for warning in caught].count(ConvergenceWarning) == 1
 
 
 def test_the_command_starts_workers(command, tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -89,6 +90,55 @@ def test_a_damaged_batch_is_solved_again(command, out, capsys, length):
     printed = capsys.readouterr()
     assert printed.err.startswith(f"torchwot: warning: {damaged} is damaged")
     assert "4 already stored, 2 new; 6 converged" in printed.out
+
+
+def test_a_block_zeroed_anywhere_in_a_batch_is_noticed(out):
+    grid = {"n": 40, "sigma": [0.2, 0.5]}
+    expected = sweeps.run(grid, out, progress=False).solution(1).plan
+    (path,) = out.rglob("*.npz")
+    whole = path.read_bytes()
+    for start in range(0, len(whole), 2048):
+        path.write_bytes((whole[:start] + bytes(4096) + whole[start + 4096 :])[: len(whole)])
+        with pytest.warns(UserWarning, match="damaged"):
+            assert list(sweeps.load(out).table["status"]) == ["pending"] * 2
+    with pytest.warns(UserWarning, match="damaged"):
+        torch.testing.assert_close(sweeps.run(grid, out, progress=False).solution(1).plan, expected)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_disk_without_locks_works(command, capsys, monkeypatch, code):
+    def refuse(*arguments):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    assert main(command) == main(command) == 0
+    printed = capsys.readouterr()
+    assert "6 already stored" in printed.out
+    assert "has no locks, so run one sweep at a time" in printed.err
+
+
+@pytest.mark.parametrize("grid", [GRID, GRID.replace("0.5]", "0.5, 0.6]")])
+def test_results_held_open_by_a_spreadsheet_lose_nothing(command, out, capsys, monkeypatch, grid):
+    def as_on_windows(operation):
+        def refuse(*paths, **options):
+            if paths[-1].name == "results.csv":
+                raise PermissionError(errno.EACCES, "Access is denied")
+            return operation(*paths, **options)
+
+        return refuse
+
+    main(command)
+    before = (out / "results.csv").read_bytes()
+    Path(command[1]).write_text(grid)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows(Path.replace))
+        patch.setattr(Path, "unlink", as_on_windows(Path.unlink))
+        assert main(command) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search("results.csv: .*has it open, close it.*finished points are kept", line)
+    assert (out / "results.csv").read_bytes() == before
+    assert main(command) == 0
+    assert "6 already stored" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["results.csv", "sweep.json"])

@@ -1,5 +1,6 @@
 """Writing files so that a kill or a full disk never leaves half of one."""
 
+import errno
 import json
 import math
 import os
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 UNFINISHED = ".torchwot-*.tmp"
+_HELD_OPEN = (errno.EACCES, errno.EBUSY)  # what Windows and shared disks say of a file in use
 
 
 @contextmanager
@@ -23,11 +25,18 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        raise _about(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
     _sync_folder(path.parent)
+
+
+def remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise _about(path, error) from error
 
 
 def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
@@ -45,6 +54,13 @@ def protect_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     for given in inputs:
         if any(given.samefile(output) for output in existing):
             raise ValueError(f"{given} is an input and would be overwritten; write elsewhere")
+
+
+def _about(path: Path, error: OSError) -> OSError:
+    reason = error.strerror or str(error)
+    if error.errno in _HELD_OPEN and path.exists():
+        reason += "; if a spreadsheet or another program has it open, close it and run again"
+    return OSError(error.errno, reason, str(path))
 
 
 def _sync_folder(folder: Path) -> None:

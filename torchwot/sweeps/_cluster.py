@@ -47,6 +47,11 @@ def solve_on_cluster(
                 else:
                     message = "every worker that tried it died, most likely out of memory"
                     outcomes = [Failure(batch[0].key, message)]
+            except ValueError as error:
+                raise ValueError(
+                    f"on a worker, {error}; finished points are kept, so run again with a device "
+                    "that every worker has"
+                ) from error
             except Exception as error:
                 raise ConnectionError(
                     f"the cluster could not run a batch ({describe_error(error)}); check that it "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from tqdm.auto import tqdm
 
-from torchwot._io.files import protect_inputs
+from torchwot._io.files import protect_inputs, remove
 from torchwot._io.tables.writing import write_table
 from torchwot._runtime.precision import usable_device
 from torchwot._runtime.status import ConvergenceWarning, warn
@@ -74,9 +74,12 @@ def run_grid(
             sweep = load(folder)
             write_table(folder / _store.RESULTS, sweep.table)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            advice = "finished points are kept, so free some space and run the sweep again"
+        elif error.filename == str(folder / _store.RESULTS):
+            advice = "finished points are kept"
+        else:
             raise
-        advice = "finished points are kept, so free some space and run the sweep again"
         raise OSError(error.errno, f"{error.strerror}; {advice}", error.filename) from error
     return sweep, sum(point.key in stored for point in grid.points)
 
@@ -106,7 +109,7 @@ def _manifest(grid: Grid, errors: dict[str, str]) -> list[dict[str, Any]]:
 def _begin(folder: Path, manifest: list[dict[str, Any]]) -> None:
     if not (folder / _store.MANIFEST).exists() or _store.read_manifest(folder) != manifest:
         # If this run is killed, the last grid's table must not pass for this one's.
-        (folder / _store.RESULTS).unlink(missing_ok=True)
+        remove(folder / _store.RESULTS)
         _store.write_manifest(folder, manifest)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 import torchwot
 from torchwot import ConvergenceWarning, Status, costs, economics, solve
+from torchwot._runtime.precision import usable_device
 from torchwot._runtime.status import silenced
 from torchwot.sweeps._batches import halves
 from torchwot.sweeps._measures import measure
@@ -27,6 +28,7 @@ class Failure(NamedTuple):
 
 def solve_batch(batch: list[Point], device: str) -> list[Arrays | Failure]:
     """One bad point raises for its whole batch, so halve the batch until it stands alone."""
+    usable_device(device)  # no point is to blame for this, so it stops the sweep
     try:
         return [_solve_together(batch, device)]
     except Exception as error:

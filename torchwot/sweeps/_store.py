@@ -1,7 +1,7 @@
 """A sweep's folder. docs/sweeps.md describes the format."""
 
+import errno
 import json
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from torchwot._io.files import UNFINISHED, replacing, write_json
+from torchwot._runtime.status import warn
 from torchwot.sweeps._measures import MEASURES
 from torchwot.sweeps._point import digest
 from torchwot.sweeps._solving import SCALARS, Arrays
@@ -21,6 +22,7 @@ FORMAT, VERSION = "torchwot-sweep", 1
 ROW_FIELDS = (*SCALARS, "status", *MEASURES)
 
 _DAMAGE = (ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class Stored(NamedTuple):
@@ -36,14 +38,20 @@ def claim(folder: Path) -> Iterator[None]:
     if folder.exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
         read_manifest(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
+    # A lock file in place of the system's lock would outlive a job that a cluster kills.
+    lock = FileLock(folder / ".lock", fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
     except Timeout:
         raise ValueError(f"another sweep is running in {folder}; let it finish") from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        warn(f"the disk of {folder} has no locks, so run one sweep at a time there", UserWarning)
     try:
-        for leftover in (*folder.glob(UNFINISHED), *(folder / BATCHES).glob(UNFINISHED)):
-            leftover.unlink()
+        if lock.is_locked:  # or else these could be another sweep's
+            for leftover in (*folder.glob(UNFINISHED), *(folder / BATCHES).glob(UNFINISHED)):
+                leftover.unlink()
         yield
     finally:
         lock.release()
@@ -88,7 +96,7 @@ def read_stored(folder: Path, *, remove_damaged: bool = False) -> dict[str, Stor
             columns = {k: v.tolist() for k, v in _read(path, ("key", *ROW_FIELDS)).items()}
             rows = [{k: columns[k][i] for k in ROW_FIELDS} for i in range(len(columns["key"]))]
         except _DAMAGE:
-            warnings.warn(f"{path} is damaged, so its points count as unsolved", stacklevel=2)
+            warn(f"{path} is damaged, so its points count as unsolved", UserWarning)
             if remove_damaged:
                 path.unlink()
             continue
