@@ -55,6 +55,20 @@ def test_it_runs_as_a_module_and_is_a_console_script():
     assert (name.strip(), pkgutil.resolve_name(target.strip())) == ("torchwot", main)
 
 
+@pytest.mark.parametrize("option", ["--version", "--help", "solve --help", "sweep --help"])
+def test_help_does_not_wait_for_torch(option):
+    command = [sys.executable, "-X", "importtime", "-m", "torchwot", *option.split()]
+    ran = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert "argparse" in imported and not imported & {"torch", "numpy", "pandas"}
+
+
+def test_every_public_name_is_found_on_first_use():
+    script = "import torchwot as t; print([getattr(t, n).__name__ for n in dir(t) if n[0] != '_'])"
+    ran = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert all(f"{name}'" in ran.stdout for name in [*torchwot.__all__, "nn"]), ran.stderr
+
+
 def test_it_needs_no_options_and_says_what_it_used(capsys):
     assert solve("name,t\np,-10\nq,10\n", "t\n-1\n1\n", "--cost", "quadratic") == 0
     facts = summary()

@@ -3,13 +3,11 @@
 import io
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
-from torch import OutOfMemoryError
-
 from torchwot._cli.parser import build_parser
-from torchwot._runtime.status import ConvergenceWarning
 
 _UNUSABLE_INPUT = 2  # as argparse has it; 1 is for results that did not converge
 _INTERRUPTED = 130
@@ -24,17 +22,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     try:
-        # Imported only now, so that help does not wait for pandas.
+        return _run(arguments)
+    except KeyboardInterrupt:
+        print("torchwot: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _run(arguments: Namespace) -> int:
+    # Imported only now, so that help does not wait for torch and pandas.
+    from torch import OutOfMemoryError
+
+    try:
         command = import_module(f"torchwot._cli.{arguments.command}")
-        with warnings.catch_warnings(action="always", category=ConvergenceWarning):
+        with warnings.catch_warnings(action="always", category=UserWarning):
             warnings.showwarning = _show_warning
             return command.run(arguments)
     except (ValueError, OSError, ImportError, MemoryError, OutOfMemoryError) as error:
         print(f"torchwot: error: {_one_line(error)}", file=sys.stderr)
         return _UNUSABLE_INPUT
-    except KeyboardInterrupt:
-        print("torchwot: interrupted", file=sys.stderr)
-        return _INTERRUPTED
 
 
 def _show_warning(message: Warning | str, *place: object, **more: object) -> None:

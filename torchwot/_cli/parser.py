@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchwot import __version__
-from torchwot._api.options import method_names
 from torchwot._io.choices import COSTS
 
 
@@ -53,7 +52,7 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")
-    add("--method", choices=method_names(), default="auto", help="(default: auto)")
+    add("--method", default="auto", help="such as mirror, newton or interior (default: auto)")
 
     add = command.add_argument_group(
         "the tables",

@@ -1,10 +1,6 @@
-"""Pickles name private paths. This is the one place that knows those of release 65047a6.
+"""What the private modules of release 65047a6 held, in today's terms."""
 
-The modules of `torchwot.nn` and `torchwot.costs` have not moved, and must not.
-"""
-
-import sys
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 from torchwot import _pairs, solvers
@@ -38,7 +34,7 @@ class _ReleasedSolution:
         self.__class__ = Solution  # type: ignore[assignment]
 
 
-_RELEASED: dict[str, dict[str, Any]] = {
+RELEASED: dict[str, dict[str, Any]] = {
     "_curve": {"Tangent": SimpleNamespace},
     "_memory": {
         "MemoryLimitError": memory.MemoryLimitError,
@@ -55,9 +51,5 @@ _RELEASED: dict[str, dict[str, Any]] = {
     "solvers._mirror": {"MirrorAscent": solvers.MirrorAscent},
 }
 
-
-def install() -> None:
-    for path, names in _RELEASED.items():
-        module = sys.modules[f"torchwot.{path}"] = ModuleType(f"torchwot.{path}")
-        vars(module).update(names)
-    vars(_pairs)["PairMatrix"] = Factored  # that module's name is now a package's
+# This module's name is now a package's. A pickle reaches it only after naming `_solution`.
+vars(_pairs)["PairMatrix"] = Factored

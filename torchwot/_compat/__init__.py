@@ -1,0 +1,33 @@
+"""Pickles name private paths. This is the one place that knows those of release 65047a6.
+
+The modules of `torchwot.nn` and `torchwot.costs` have not moved, and must not.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+class _ReleasedModules:
+    """An importer of last resort, so that torch is not imported until an old pickle is loaded."""
+
+    def find_spec(self, name: str, *place: object) -> ModuleSpec | None:
+        package, _, path = name.partition(".")
+        is_released = package == "torchwot" and path in _released()
+        return ModuleSpec(name, self) if is_released else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module).update(_released()[module.__name__.removeprefix("torchwot.")])
+
+
+def install() -> None:
+    sys.meta_path.append(_ReleasedModules())
+
+
+def _released() -> dict[str, dict[str, Any]]:
+    return import_module("torchwot._compat.released").RELEASED
