@@ -1,13 +1,15 @@
 """The ``"cvxpylayers"`` backend: one linear program for each point."""
 
 import functools
-import warnings
+import threading
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
 from diffcp import SolverError
+from torch.overrides import TorchFunctionMode
 
 from torchwot.nn._wages.program import Floats, Hires, Program, just_inside, settle_with_highs
 
@@ -21,6 +23,8 @@ _SOLVER = {
 _ACCEPTED_ERROR = 1e-8
 _STEEPEST_PRICE = 1e4  # beyond it, prices · target cancels away the solver's digits
 _POINTS_PER_CALL = 512
+# cvxpylayers and diffcp save and restore settings of the whole process, which threads would mix up.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def hire(program: Program) -> Hires:
@@ -44,7 +48,7 @@ def _solve(program: Program, points: Floats) -> tuple[Floats, Floats]:
     m, rank = program.rays.shape
     padding = ((0, 0), (0, program.full_width - rank))
     data = np.pad(program.rays, padding), program.wages, np.pad(points, padding)
-    with torch.device("cpu"), torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
+    with _ONE_AT_A_TIME, torch.device("cpu"), torch.inference_mode(False), _QuietSlices():
         try:
             layer, threads = _layer(m, program.full_width), torch.get_num_threads()
             solver = {**_SOLVER, "n_jobs_forward": threads}
@@ -52,6 +56,22 @@ def _solve(program: Program, points: Floats) -> tuple[Floats, Floats]:
         except SolverError:
             return np.full(points.shape, np.nan), np.full((len(points), m), np.nan)
     return prices.numpy()[:, :rank], amounts.numpy()
+
+
+class _QuietSlices(TorchFunctionMode):
+    """cvxpylayers calls ``np.array`` on slices of tensors, and NumPy 2 warns at each of them.
+
+    These slices take the ``copy`` argument that it misses. A mode belongs to one thread, whereas
+    a filter for the warning would belong to the process.
+    """
+
+    class Slice(torch.Tensor):
+        def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+            return np.array(self.numpy(), dtype)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        return result.as_subclass(self.Slice) if func is torch.Tensor.__getitem__ else result
 
 
 def _is_optimal(program: Program, points: Floats, prices: Floats, amounts: Floats) -> np.ndarray:
