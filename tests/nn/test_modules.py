@@ -114,23 +114,6 @@ def test_autocast_changes_nothing(method, device):
     assert_close(found, expected)
 
 
-def test_reduced_precision_products_are_off_during_a_solve(device):
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    seen = set()
-
-    def watching(x, z):
-        seen.add(backend.matmul.fp32_precision)
-        return squared_error(x, z)
-
-    torch.set_float32_matmul_precision("medium")
-    try:
-        solve(*(t.to(device) for t in single(random_problem(0))), cost=costs.Barycentric(watching))
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert seen == {"ieee"}
-
-
 @pytest.mark.parametrize("called", [False, True])
 def test_copies_give_the_same_outputs(called):
     def build(zeta, sigma):

@@ -5,6 +5,7 @@ import warnings
 import diffcp.cone_program
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchwot
 from tests.helpers import random_problem
@@ -74,3 +75,53 @@ def test_the_wage_layer_starts_no_more_threads_than_torch_has(monkeypatch):
     monkeypatch.setattr(diffcp.cone_program, "ThreadPool", None)
     _, y, _, b = random_problem(0)
     assert torchwot.WageLayer()(y[:4] / 2 + y.mean(0) / 2, y, b).isfinite().all()
+
+
+class ProductDtypes(TorchDispatchMode):
+    """The dtypes that reach torch's own matrix products, and the precision set meanwhile."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.__name__.split(".")[0].rstrip("_")
+        if name in ("mm", "bmm", "addmm", "baddbmm", "mv", "matmul", "linear"):
+            self.seen.add((args[0].dtype, torch.backends.mkldnn.matmul.fp32_precision))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def reduced_precision():
+    torch.backends.fp32_precision = "tf32"
+    yield
+    torch.backends.fp32_precision = "none"
+
+
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakKernel("distance", 0.5)])
+def test_reduced_precision_reaches_no_product_and_is_never_switched(
+    cost, reduced_precision, tensor_operations
+):
+    x, y = torch.randn(20, 16), torch.randn(20, 16)
+    with ProductDtypes() as products:
+        solution = torchwot.solve(x, y, cost=cost, method="mirror", tol=1e-3)
+    assert solution.converged and solution.value.dtype == torch.float32
+    assert products.seen == {(torch.float64, "tf32")}
+    torch.backends.fp32_precision = "ieee"
+    assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+
+
+@pytest.mark.parametrize("method", ["mirror", "newton", "interior"])
+def test_deterministic_algorithms_are_obeyed(method, device, tensor_operations):
+    """In this mode torch refuses an operation that may vary, and fills new memory with NaN."""
+    x, y, a, b = (t.to(device) for t in random_problem(0, 12, 14))
+
+    def run():
+        solution = torchwot.solve(x.requires_grad_(), y, a, b, method=method)
+        return solution.plan, *torch.autograd.grad(solution.barycenters.square().sum(), x)
+
+    torch.use_deterministic_algorithms(True)
+    try:
+        torch.testing.assert_close(run(), run(), atol=0, rtol=0)
+    finally:
+        torch.use_deterministic_algorithms(False)

@@ -20,7 +20,14 @@ from torchwot._problem.clouds import read_clouds
 from torchwot._problem.setup import build_problem
 from torchwot.costs._base import Request
 from torchwot.economics import market
-from torchwot.solvers import DualDescent, MirrorAscent, _loop, _timing
+from torchwot.solvers import (
+    DualDescent,
+    InteriorPoint,
+    MirrorAscent,
+    SemismoothNewton,
+    _loop,
+    _timing,
+)
 from torchwot.solvers._first_order import accelerated
 
 
@@ -174,6 +181,20 @@ def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
     assert handed_over.converged
     assert 0 < handed_over.n_iter - direct.n_iter <= 20
     assert_close(handed_over.value, direct.value, atol=1e-9)
+
+
+def test_auto_goes_back_to_mirror_ascent_if_the_plan_is_too_wide_for_newton(monkeypatch):
+    def step_time(problem, seen_support):
+        return 1e12 if seen_support else 1e-6
+
+    monkeypatch.setattr(_timing, "mirror_steps", lambda problem, accuracy: 0)
+    monkeypatch.setattr(_timing, "newton_step_time", lambda problem: 1e12)
+    monkeypatch.setattr(_timing, "sparse_step_time", step_time)
+    for finisher in (InteriorPoint, SemismoothNewton):
+        monkeypatch.setattr(finisher, "_step", None)
+    solution = solve(*random_problem(0, 40, 50))
+    assert solution.converged
+    assert solution.n_iter > 20
 
 
 def test_certificates_are_put_off_while_the_goal_is_far(tensor_operations, monkeypatch):

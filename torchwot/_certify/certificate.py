@@ -131,7 +131,7 @@ def evaluate(problem: Problem, plan: Plan) -> Primal:
     noise = torch.zeros_like(convex)
     if not (problem.linear.is_zero or problem.convex.is_linear):
         # In a Gram form the terms are far larger than their sum.
-        size = convex.abs() + abs(linear) + problem.convex.hidden_size(problem.b)
+        size = convex.abs() + linear.abs() + problem.convex.hidden_size(problem.b)
         noise = problem.convex.resolution * size
     elif problem.linear.matrix is not None:
         # The plan meets its marginals only to rounding error, so it may pay less than any can.

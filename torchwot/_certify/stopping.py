@@ -8,12 +8,12 @@ import torch
 
 from torchwot._certify.certificate import Certificate, DualPoint, proves_infeasible
 from torchwot._problem import Problem
+from torchwot._problem.problem import NEAR_ZERO
 from torchwot._runtime.batch import choose
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
 RUNNING = -1
-_NEAR_ZERO = 1e-4  # below this share of the problem's scale, a value is not a useful yardstick
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
 STEPS_BEFORE_A_FORECAST = 20  # earlier gaps say little of the rate
 _TRUST_IN_A_FORECAST = 0.6  # more skips certificates, but steps on past the tolerance
@@ -49,13 +49,13 @@ class StoppingCriteria:
             size = size.minimum(problem.scale)
         if self.atol is not None:
             return self.tol * size + self.atol
-        least = _NEAR_ZERO * problem.scale
-        rounding = torch.minimum(4 * certificate.noise, self.tol * problem.scale)
+        least = problem.zero_level
+        rounding = torch.minimum(4 * certificate.noise, self.tol / NEAR_ZERO * least)
         return torch.where(size > least, self.tol * size, rounding.clamp(min=self.tol * least))
 
     def size_limits(self, problem: Problem) -> tuple[PerProblem, PerProblem]:
         """Between which a value's size is what ``tol`` applies to."""
-        least = problem.scale * (_NEAR_ZERO if self.atol is None else 0.0)
+        least = problem.zero_level if self.atol is None else torch.zeros_like(problem.scale)
         return least, problem.scale if self.ignores_offset else torch.full_like(least, 1e300)
 
     def wanted(self, problem: Problem, value: PerProblem) -> PerProblem:
@@ -82,7 +82,7 @@ class SolverResult:
 
     def is_at_precision(self, problem: Problem) -> PerProblem:
         """Whether the gap is small enough for rounding errors to explain a stall."""
-        return self.certificate.gap <= 10 * self.floor + 1e-8 * problem.scale
+        return self.certificate.gap <= 10 * self.floor + problem.fine_share(1e-8)
 
 
 def check_termination(

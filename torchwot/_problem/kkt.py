@@ -178,7 +178,7 @@ def factored(problem: Problem, scaling: PerPair, root: Blocks | None) -> KKTSyst
 def stiffness_floor(problem: Problem) -> PerPair:
     """A proximal term to add to ``1 / D``. Without it D grows until rounding drowns the step."""
     weight = _CONSTRAINED_PROXIMAL_WEIGHT if problem.convex.is_constraint else _PROXIMAL_WEIGHT
-    floor = weight * problem.scale.unsqueeze(1)
+    floor = problem.fine_share(weight).unsqueeze(1)
     return (floor * problem.a).unsqueeze(2) + (floor * problem.b).unsqueeze(1)
 
 

@@ -23,8 +23,10 @@ class LinearTerm:
     def is_zero(self) -> bool:
         return self.matrix is None
 
-    def value(self, plan: Plan, a: PerSource, b: PerTarget) -> PerProblem | float:
-        return 0.0 if self.matrix is None else sum_over_pairs(a, plan.rows() * self.matrix, b)
+    def value(self, plan: Plan, a: PerSource, b: PerTarget) -> PerProblem:
+        if self.matrix is None:
+            return a.new_zeros(len(a))
+        return sum_over_pairs(a, plan.rows() * self.matrix, b)
 
     def to(self, dtype: torch.dtype) -> "LinearTerm":
         return self if self.matrix is None else replace(self, matrix=self.matrix.to(dtype))

@@ -18,6 +18,9 @@ from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
 
+NEAR_ZERO = 1e-4  # of the scale; lower holds more values to `tol`, and slows an optimum of 0
+_FINEST_SHARE = 3e-13  # of the scale; anything finer is lost in the rounding errors of float64
+
 
 @dataclass(frozen=True, eq=False)
 class Working:
@@ -46,6 +49,7 @@ class Problem:
     column_padding: PerTarget | None
     scale: PerProblem  # how much the objective's gradient varies over the pairs
     opening_potential: PerTarget  # that gradient's column means, at the product plan
+    near_zero: PerProblem | None = None  # see `zero_level`
 
     @cached_property
     def working(self) -> Working:
@@ -60,6 +64,15 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.a), self.a.shape[1], self.b.shape[1]
+
+    @property
+    def zero_level(self) -> PerProblem:
+        """A value below this is too small to measure a gap against."""
+        return NEAR_ZERO * self.scale if self.near_zero is None else self.near_zero
+
+    def fine_share(self, share: float) -> PerProblem:
+        """This share of the scale, or less where far clusters have inflated the scale."""
+        return self.zero_level.clamp(_FINEST_SHARE * self.scale, share * self.scale)
 
     @property
     def has_hard_constraints(self) -> bool:

@@ -11,7 +11,7 @@ from torchwot._problem.clouds import Clouds, fill_padding, padding_index
 from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, QuadraticTerm, Tangent
 from torchwot._problem.functions import ConvexFunction, QuadraticForm
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
-from torchwot._problem.problem import Problem
+from torchwot._problem.problem import NEAR_ZERO, Problem
 from torchwot._runtime.batch import dot, entries, map_tensors
 from torchwot._runtime.checks import require
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
@@ -20,6 +20,8 @@ _AVOIDED_ABOVE = 1e5  # times the typical cost; a higher limit lets one pair set
 _FORBIDDEN_COST = 1e30  # likewise: more than any plan would pay, and less than overflows
 _SENTINEL_COST = 1e20  # a number this large stands for infinity, unless a plan must pay it
 _GRAM_ROUNDINGS = 4  # allowed for in a bound; more is safer, and puts a floor under the gap
+_SAMPLED_ROWS = 5  # for the nearest pairs; more are a steadier guide, and cost a pass over y each
+_SHARE_OF_NEAREST = 0.01  # of their cost that counts as 0; it trades as `NEAR_ZERO` does
 _CURVATURE_SHARE = 0.01  # enough to give a scale where the gradient is 0, too little to raise it
 
 
@@ -95,7 +97,10 @@ def build_problem(
         )
     options = reg, unnormalized, storage, clouds.dtype, row_padding, column_padding
     problem = Problem(a, b, linear, features, convex, *options, a[:, 0], b)
-    return _with_scale(problem) if measured else problem
+    if not measured:
+        return problem
+    problem = _with_scale(problem)
+    return replace(problem, near_zero=_near_zero(problem, flat(clouds.x), flat(clouds.y)))
 
 
 def _centred(points: Thin, b: PerTarget, unnormalized: bool, is_padded: bool) -> Embedding:
@@ -193,6 +198,25 @@ def _with_scale(problem: Problem) -> Problem:
     if not problem.convex.is_linear:
         scale = scale.maximum(_CURVATURE_SHARE * _curvature(problem, tangent))
     return replace(problem, scale=scale.masked_fill(scale == 0, 1), opening_potential=potential)
+
+
+def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:
+    """A share of the scale, or of what a source's nearest pair costs, if that is less.
+
+    Far clusters raise the scale with distances that no plan uses, but leave those pairs alone.
+    """
+    scale, matrix = problem.scale.view(-1, 1, 1), problem.linear.matrix
+    if problem.convex.is_linear and matrix is not None:
+        costs = matrix[:, :: -(-matrix.shape[1] // _SAMPLED_ROWS)].abs() / scale
+    else:
+        sources = x if x.shape[2] == y.shape[2] else y
+        sample = sources[:, :: -(-sources.shape[1] // _SAMPLED_ROWS)]
+        costs = torch.cdist(sample, y, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        costs /= costs.mean((1, 2), keepdim=True)
+    # Points that differ by rounding errors alone are one point, and show nothing of the spacing.
+    is_apart = costs > max((2 * torch.finfo(problem.result_dtype).eps) ** 2, 1e-20)
+    nearest = costs.where(is_apart, 1.0).amin(2).sort().values[:, (costs.shape[1] - 1) // 2]
+    return problem.scale * (_SHARE_OF_NEAREST * nearest).clamp_(max=NEAR_ZERO)
 
 
 def _root_mean_square(a: PerSource, left: Tall, b: PerTarget, right: Thin) -> PerProblem:

@@ -1,6 +1,7 @@
 """Shelter from torch's global modes: autocast, TF32, inference mode and the compiler."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeVar
@@ -13,18 +14,48 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+# Whatever reaches a matrix product that TF32 or bfloat16 may stand in for.
+_PRODUCTS = re.compile(
+    r"(add|badd)?b?mm_?|(add)?mv|(bi)?linear|cdist|einsum|inner|tensordot|.*matmul.*|.*multi_dot"
+)
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and reduced-precision matrix products, which would void a certificate."""
+    """Keep out autocast and reduced-precision matrix products, which would void a certificate."""
     backends: Any = torch.backends
     matmul = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
-    precision = matmul.fp32_precision
     with ExitStack() as stack:
-        if precision not in ("ieee", "none"):
-            stack.callback(setattr, matmul, "fp32_precision", precision)
-            matmul.fp32_precision = "ieee"
+        if matmul.fp32_precision not in ("ieee", "none"):
+            stack.enter_context(_ProductsInFloat64())
         stack.enter_context(torch.autocast(device.type, enabled=False))
         yield
+
+
+class _ProductsInFloat64(TorchFunctionMode):
+    """torch's switch for TF32 belongs to the whole process. A mode belongs to one thread."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        if not _PRODUCTS.fullmatch(name) or _dtypes(args) != {torch.float32}:
+            return func(*args, **kwargs)
+        out = args[0] if name.endswith("mm_") else kwargs.pop("out", None)
+        product = func(*_each_tensor(Tensor.double, args), **_each_tensor(Tensor.double, kwargs))
+        return product.float() if out is None else out.copy_(product)
+
+
+def _dtypes(arguments: Any) -> set[torch.dtype]:
+    if type(arguments) in (list, tuple):
+        return {dtype for argument in arguments for dtype in _dtypes(argument)}
+    return {arguments.dtype} if isinstance(arguments, Tensor) else set()
+
+
+def _each_tensor(fn: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_each_tensor(fn, item) for item in value)
+    if type(value) is dict:
+        return {name: _each_tensor(fn, item) for name, item in value.items()}
+    return fn(value) if isinstance(value, Tensor) else value
 
 
 @contextmanager
@@ -44,14 +75,11 @@ class _CopyInferenceTensors(TorchFunctionMode):
     """Autograd cannot save inference tensors, and a cost may close over some."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        named = {name: _ordinary(value) for name, value in (kwargs or {}).items()}
-        return func(*_ordinary(args), **named)
+        return func(*_each_tensor(_ordinary, args), **_each_tensor(_ordinary, kwargs or {}))
 
 
-def _ordinary(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_ordinary(item) for item in value)
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+def _ordinary(tensor: Tensor) -> Tensor:
+    return tensor.clone() if tensor.is_inference() else tensor
 
 
 def uncompiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

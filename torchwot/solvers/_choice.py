@@ -14,6 +14,8 @@ from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._multiscale import coarse_to_fine
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
+_WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
+
 
 def solve_with(
     solver: Solver[Any] | None,
@@ -33,13 +35,15 @@ def solve_with(
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         result = attempts.run_safely(first)
     else:
-        result = run(
-            first, problem, _trial(criteria, schedule, forecast, others[0][0]), warm, report
-        )
+        trial = _trial(criteria, schedule, forecast, others[0][0])
+        result = run(first, problem, trial, warm, report)
         if not result.has_converged:
             # The plan so far shows how sparse the solution is, and so who should finish.
             ranked = _ranked(problem, criteria, resuming(problem, result.certificate))
             others = [pair for pair in ranked if pair[1] != first]
+            longer = _trial(criteria, schedule, forecast, others[0][0])
+            if (longer.most_steps_ahead or 0) > _WORTH_RESUMING * (trial.most_steps_ahead or 0):
+                result = attempts._replace(criteria=longer).retry(first, result, resumes=True)
             result = attempts.retry(others[0][1], result, resumes=True)
     for _, solver in others:
         result = attempts.retry(solver, result)
@@ -120,7 +124,8 @@ class _Attempts(NamedTuple):
                 criteria, max_iter=criteria.max_iter - int(first.n_iter[members].amax())
             )
         problem = take(problem, members)
-        warm = resuming(problem, take(first.certificate, members)) if resumes else None
+        start = take(first.certificate, members), take(first.warm_state, members)
+        warm = resuming(problem, *start) if resumes else None
         second = run(solver, problem, criteria, warm, report)
         history = first.history + tuple(
             (first.history[-1][0] + k, gap) for k, gap in second.history

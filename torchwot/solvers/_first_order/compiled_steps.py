@@ -146,7 +146,8 @@ def _advance(
         noise = rules.eps * (scale / 4 if len(model.basis) else scale + 3 * cancelling)
         wanted = 0.97 * (limits.tol * min(max(abs(value), smallest), largest) + limits.atol)
         wanted = max(wanted - 4 * noise, wanted / 2, noise)
-        ahead = steps * ((gap / wanted) ** (1 / ORDER_OF_CONVERGENCE) - 1)
+        # The latest plan can swing wide for a few steps, which says nothing of the rate.
+        ahead = steps * ((min(gap, numbers[RECORD]) / wanted) ** (1 / ORDER_OF_CONVERGENCE) - 1)
         numbers[NEXT_CHECK] = steps + max(2, min(0.7 * ahead, max(steps / 2, 8)))
         if steps < STEPS_BEFORE_A_FORECAST < numbers[NEXT_CHECK] + 2:
             numbers[NEXT_CHECK] = STEPS_BEFORE_A_FORECAST
