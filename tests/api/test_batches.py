@@ -90,9 +90,12 @@ def test_a_ragged_batch_equals_separate_solves(name, method, filler):
         torch.nn.utils.rnn.pad_sequence(parts, batch_first=True, padding_value=value)
         for parts, value in zip(zip(*problems), (filler, filler, 0, 0))
     )
+    plain = solve(x, y, a, b, **options)
     together = solve(x.requires_grad_(), y.requires_grad_(), a, b, **options)
-    for k, problem in enumerate(problems):
-        assert_close(together.value[k], solve(*problem, **options).value, rtol=1e-5)
+    for k, (points, *others) in enumerate(problems):
+        assert_close(plain.value[k], solve(points, *others, **options).value, rtol=1e-5)
+        finished = solve(points.requires_grad_(), *others, **options)
+        assert_close(together.value[k], finished.value, rtol=1e-9)
     assert all(getattr(together, field).isfinite().all() for field in FIELDS)
     assert_feasible(together, a, b, unnormalized)
     assert (together.barycenters[a == 0] == 0).all()

@@ -15,7 +15,8 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
-from torchwot._gradients import adjoint, conjugate
+from torchwot._gradients import conjugate
+from torchwot._gradients.linearisation import Linearisation
 from torchwot._problem.kkt import KKTSystem
 
 COSTS = {
@@ -114,8 +115,7 @@ def test_whichever_solver_ran(method, name, unnormalized, reg):
     ("name", "unnormalized"), [("quadratic", False), ("ces", True), ("general", False)]
 )
 def test_conjugate_gradients(monkeypatch, name, unnormalized, reg):
-    monkeypatch.setattr(adjoint, "_prefers_conjugate_gradients", lambda *_: True)
-    monkeypatch.setattr(adjoint, "_solve_directly", None)
+    monkeypatch.setattr(Linearisation, "_prefers_conjugate_gradients", lambda *_: True)
     solver = solver_of(name, unnormalized=unnormalized, reg=reg, method="interior", tol=1e-12)
     fields = ["barycenters", "potential_a", "potential_b"]
     assert_matches_differences(solver, solver, inputs_for(name, batch=(2,)), fields, 1e-3)
@@ -204,24 +204,15 @@ def test_saved_memory_does_not_depend_on_the_iterations(cost):
     assert 0 < saved_bytes(50) == saved_bytes(1000)
 
 
-def test_nothing_is_factored_until_a_backward_pass_asks(monkeypatch):
+def test_the_loss_never_seeks_the_face_for_a_gradient(monkeypatch):
     built, construct = [], KKTSystem.__init__
     monkeypatch.setattr(KKTSystem, "__init__", lambda *args: built.append(1) or construct(*args))
     x, y, a, b = random_problem(0)
-    solution = WOTLayer(method="mirror")(x.requires_grad_(), y, a, b)
-    solution.value.backward(retain_graph=True)
+    WOTLayer(method="mirror")(x, y, a, b)
+    WOTLoss(method="mirror")(x.requires_grad_(), y, a, b).backward()
     assert not built
-    solution.barycenters.sum().backward()
+    WOTLayer(method="mirror")(x, y, a, b)
     assert built
-
-
-@pytest.mark.parametrize("field", ["value", "barycenters"])
-def test_second_derivatives_are_refused(field):
-    x, y, a, b = random_problem(0)
-    output = getattr(solve(x.requires_grad_(), y, a, b), field).square().sum()
-    (gradient,) = torch.autograd.grad(output, x, create_graph=True)
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        gradient.square().sum().backward()
 
 
 def test_a_plan_that_is_not_unique_says_so():
@@ -233,8 +224,7 @@ def test_a_plan_that_is_not_unique_says_so():
         solution.plan[0, 0].backward()
 
 
-def test_an_unconverged_solve_says_so_again_in_backward(monkeypatch):
-    monkeypatch.setattr(adjoint, "_MOST_SHARPENING_STEPS", 1)
+def test_an_unconverged_solve_says_so_again_in_backward():
     x, y, a, b = random_problem(0, 20, 40)
     with pytest.warns(ConvergenceWarning):
         solution = solve(x.requires_grad_(), y, a, b, method="mirror", max_iter=2)
@@ -242,15 +232,25 @@ def test_an_unconverged_solve_says_so_again_in_backward(monkeypatch):
         solution.barycenters.square().sum().backward()
 
 
-def test_a_failed_backward_solve_raises(monkeypatch):
+def test_a_poor_backward_solve_says_so(monkeypatch):
     x, y, a, b = random_problem(0, 20, 40, batch=(2,))
-    solution = solve(x.requires_grad_(), y, a, b, tol=1e-10)
-    monkeypatch.setattr(conjugate, "_MOST_STEPS", 2)
-    monkeypatch.setattr(adjoint, "_fits_directly", lambda _: False)
-    with pytest.raises(
-        RuntimeError, match="backward solve failed for the problems at indices 0, 1"
-    ):
+    monkeypatch.setattr(Linearisation, "_prefers_conjugate_gradients", lambda *_: True)
+    solution = solve(x.requires_grad_(), y, a, b, reg=0.01)
+    monkeypatch.setattr(conjugate, "_MOST_STEPS", 1)
+    with pytest.warns(GradientWarning, match="problems at indices 0, 1: .* solved poorly"):
         solution.barycenters.square().sum().backward()
+
+
+@pytest.mark.parametrize("side", [2, 3])
+def test_a_disconnected_support_is_a_kink_in_the_weights(side):
+    inputs = [line(-10, 0, 10).requires_grad_(), line(-1, 0, 1), *torch.ones(2, 3).double()]
+    inputs[side] = inputs[side].clone().requires_grad_()
+    loss = solve(*inputs).barycenters[0, 0]
+    assert_close(torch.autograd.grad(loss, inputs[0], retain_graph=True)[0], 0, atol=1e-10)
+    inputs[1] = inputs[1].requires_grad_()
+    loss = solve(*inputs).barycenters.square().sum()
+    with pytest.warns(GradientWarning, match="separate groups|not unique"):
+        torch.autograd.grad(loss, inputs[side])
 
 
 def test_gradients_through_padded_potentials_say_that_they_are_held():

@@ -4,18 +4,19 @@ import torch
 from torch import Tensor
 
 from torchwot._api.conventions import with_conventions
-from torchwot._api.solution import STREAMED_GRADIENT, Solution, Trace
+from torchwot._api.solution import Solution, Trace
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.implicit import Outputs, with_implicit_gradient
+from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
-from torchwot._gradients.solved import Solved
+from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.status import Status
 
 
 def differentiable_value(solved: Solved) -> Tensor:
-    value, _ = with_envelope_gradient(solved, *_bracket(solved))
+    value, _ = with_envelope_gradient(solved, tracked_inputs(solved), *_bracket(solved))
     return _nan_if_invalid(solved, value).reshape(solved.clouds.batch_shape)
 
 
@@ -35,17 +36,22 @@ def _nan_if_invalid(solved: Solved, tensor: Tensor) -> Tensor:
 
 
 def build_solution(solved: Solved) -> Solution:
+    if (inputs := tracked_inputs(solved)) is not None:
+        solved = solved.finished()
+        inputs = tracked_inputs(solved)
     problem, result, clouds = solved.problem, solved.result, solved.clouds
     primal, dual = result.certificate.primal, result.certificate.dual
     with torch.no_grad():
         outputs = _outputs(solved)
-    value, bound = with_envelope_gradient(solved, *_bracket(solved))
+    value, bound = with_envelope_gradient(solved, inputs, *_bracket(solved))
     if outputs.plan is None:
         outputs = Outputs(
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
     else:
-        outputs = with_conventions(solved, with_implicit_gradient(solved, outputs))
+        if inputs is not None:
+            outputs = with_implicit_gradient(solved, inputs, outputs)
+        outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:
         infeasible = result.status == Status.INFEASIBLE
         outputs = Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
+from torchwot._gradients.solved import STREAMED_GRADIENT
 from torchwot._pairs import Plan
 from torchwot._runtime.batch import map_tensors, take
 from torchwot._runtime.checks import Array, as_tensor
@@ -15,11 +16,6 @@ from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 from torchwot._runtime.status import Status
-
-STREAMED_GRADIENT = (
-    "a streamed solve has gradients of its value alone; for the other outputs, "
-    "pass method=MirrorAscent(streaming=False), or detach them"
-)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,32 @@
-"""The gradient of the optimal value: that of the Lagrangian, with the solution held fixed."""
+"""The gradient of the optimal value: that of the Lagrangian, with the solution held fixed.
+
+That gradient is a function of the solution, so its `Variation` gives the second derivatives.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchwot._gradients.guards import first_order_only
-from torchwot._gradients.inputs import Inputs, needed_gradients, tracked_inputs
+from torchwot._gradients.implicit import Rule, with_variation
+from torchwot._gradients.inputs import Inputs, zero_where
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import Solved
+from torchwot._runtime.batch import per_problem
 from torchwot._runtime.modes import full_precision
-from torchwot._runtime.shapes import PerProblem
+from torchwot._runtime.status import Status
 
 
-def with_envelope_gradient(solved: Solved, value: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
+def with_envelope_gradient(
+    solved: Solved, inputs: Inputs | None, value: Tensor, bound: Tensor
+) -> tuple[Tensor, Tensor]:
     """Attach the gradient of the optimum to the two numbers that bracket it."""
-    inputs = tracked_inputs(solved, for_solution=False)
-    return (value, bound) if inputs is None else _Envelope.apply(solved, (value, bound), *inputs)
+    if inputs is None:
+        return value, bound
+    inputs = inputs._replace(y=None)  # it enters through the other inputs
+    if all(tensor is None for tensor in inputs):
+        return value, bound
+    return _Envelope.apply(solved, (value, bound), *inputs)
 
 
 class _Envelope(torch.autograd.Function):
@@ -29,25 +39,62 @@ class _Envelope(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, value_gradient: Tensor, bound_gradient: Tensor) -> Any:
         solved, inputs = ctx.solved, Inputs(*ctx.saved_tensors)
-        with torch.no_grad(), full_precision(value_gradient.device):
-            upstream = (value_gradient + bound_gradient).double().unsqueeze(1)
-            gradients = needed_gradients(solved, inputs, _gradients(solved, inputs, upstream))
-        return None, None, *first_order_only(gradients, (*inputs, value_gradient, bound_gradient))
+        upstream = (value_gradient + bound_gradient).double()
+        if torch.is_grad_enabled():
+            rates = _differentiable_rates(solved, inputs)
+            gradients = [r if r is None else r * per_problem(upstream, r).to(r) for r in rates]
+        else:
+            gradients = list(_gradients(solved, inputs, upstream.unsqueeze(1)))
+        if solved.problem.has_hard_constraints:
+            infeasible = solved.result.status == Status.INFEASIBLE
+            gradients = [g if g is None else zero_where(infeasible, g) for g in gradients]
+        return (
+            None,
+            None,
+            *(None if t is None else g for t, g in zip(inputs, gradients, strict=True)),
+        )
 
 
-def _gradients(solved: Solved, inputs: Inputs, upstream: PerProblem) -> Inputs:
-    problem, certificate = solved.problem, solved.result.certificate
+def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
+    problem, certificate, sign = solved.problem, solved.result.certificate, solved.sign
     plan, weight = certificate.primal.plan, upstream * problem.a
     gradients = Inputs(convex=weight)
-    if inputs.a is not None or inputs.b is not None:
-        u, v = certificate.potentials(problem)
-        if solved.clouds.padded:
-            u, v = price_padding(solved, u, v, tight=inputs.a is not None)
-        gradients = gradients._replace(a=solved.sign * upstream * u, b=solved.sign * upstream * v)
-    if inputs.pair_cost is not None:
-        gradients = gradients._replace(pair_cost=plan.scaled(weight, problem.b).rows())
-    if inputs.features is not None or inputs.required_moments is not None:
-        pull = solved.sign * weight.unsqueeze(2) * certificate.convex_gradient(problem)
-        features = problem.b.unsqueeze(2) * plan.transposed_times(pull)
-        gradients = gradients._replace(features=features, required_moments=-pull)
+    with full_precision(upstream.device):
+        if inputs.a is not None or inputs.b is not None:
+            u, v = certificate.potentials(problem)
+            if solved.clouds.padded:
+                u, v = price_padding(solved, u, v, tight=inputs.a is not None)
+            gradients = gradients._replace(a=sign * upstream * u, b=sign * upstream * v)
+        if inputs.pair_cost is not None:
+            gradients = gradients._replace(pair_cost=plan.scaled(weight, problem.b).rows())
+        if inputs.features is not None or inputs.required_moments is not None:
+            pull = sign * weight.unsqueeze(2) * certificate.convex_gradient(problem)
+            features = problem.b.unsqueeze(2) * plan.transposed_times(pull)
+            gradients = gradients._replace(features=features, required_moments=-pull)
+        if inputs.reg is not None:
+            divergence = plan.divergence(problem.a, problem.b)
+            gradients = gradients._replace(reg=sign * upstream[:, 0] * divergence)
     return gradients
+
+
+def _differentiable_rates(solved: Solved, inputs: Inputs) -> Inputs:
+    """The value's derivative in each input, as a function of the inputs in its turn."""
+    with torch.no_grad():
+        rates = _gradients(solved, inputs, torch.ones_like(solved.problem.a[:, :1]))
+        if inputs.gradient is not None:
+            # The derivative of h in x is taken at moments that move, and that passes through ∇h.
+            rates = rates._replace(gradient=torch.zeros_like(inputs.gradient))
+    rules: dict[str, Rule] = {
+        "a": lambda variation: variation.potential_a,
+        "b": lambda variation: variation.potential_b,
+        "pair_cost": lambda variation: variation.plan,
+        "features": lambda variation: variation.pull_on_targets,
+        "required_moments": lambda variation: -variation.weighted_gradient,
+        "convex": lambda variation: variation.mass,
+        "gradient": lambda variation: variation.weighted_moments,
+        "reg": lambda variation: solved.sign * variation.divergence,
+    }
+    names = [name for name in rules if getattr(inputs, name) is not None]
+    values = [getattr(rates, name) for name in names]
+    attached = with_variation(solved, inputs, values, [rules[name] for name in names])
+    return Inputs(**dict(zip(names, attached, strict=True)))

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchwot._certify.convexity import has_hessian
 from torchwot._gradients.solved import Solved
-from torchwot._runtime.batch import per_problem
-from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget, Thin
-from torchwot._runtime.status import Status
+from torchwot._problem import Clouds, Problem, Terms
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Thin
 
 
 class Inputs(NamedTuple):
-    """Flat, and in the cost's own sign. The same record holds their gradients.
+    """Flat, and in the cost's own sign. The same record holds their changes and their gradients.
 
     ``convex`` and ``gradient`` are h and its gradient at the solution's fixed moments. Through them
     autograd reaches x and whatever else the cost holds or closes over.
@@ -26,34 +26,45 @@ class Inputs(NamedTuple):
     required_moments: Moments | None = None
     convex: PerSource | None = None
     gradient: Moments | None = None
+    reg: PerProblem | None = None
+    wages: PerTarget | None = None  # only a best reply takes them as given
 
 
-def tracked_inputs(solved: Solved, *, for_solution: bool) -> Inputs | None:
+def tracked_inputs(solved: Solved) -> Inputs | None:
     """Those that need a gradient, or None if none does."""
+    z = solved.result.certificate.primal.moments
+    return tracked(solved.clouds, solved.terms, solved.problem, z, solved.reg)
+
+
+def tracked(
+    clouds: Clouds,
+    terms: Terms,
+    problem: Problem,
+    z: Moments,
+    reg: PerProblem | None,
+    wages: PerTarget | None = None,
+) -> Inputs | None:
     if not torch.is_grad_enabled():
         return None
-    clouds, terms, function = solved.clouds, solved.terms, solved.terms.function
     convex = gradient = None
-    if function is not None:
-        z, features = solved.result.certificate.primal.moments, solved.problem.features
-        z = z.clone() if features.is_identity else z + features.origin
-        z = z.reshape(*clouds.batch_shape, *z.shape[1:])
-        convex = function.traced(z)
-        if for_solution and convex.requires_grad:
-            _, gradient = function.value_and_gradient(z)
-    y = clouds.y if for_solution else None
+    if terms.function is not None:
+        z = z.clone() if problem.features.is_identity else z + problem.features.origin
+        convex, gradient = terms.function.traced(z.reshape(*clouds.batch_shape, *z.shape[1:]))
+        if gradient is not None and not _is_smooth(problem):
+            gradient = None  # its graph would raise even in a backward pass that sends it nothing
     parts = terms.pair_cost, terms.features, terms.required_moments, convex, gradient
-    found = clouds.a, clouds.b, y, *parts
-    tracked = [clouds.flatten(t) if t is not None and t.requires_grad else None for t in found]
-    return Inputs(*tracked) if any(t is not None for t in tracked) else None
-
-
-def needed_gradients(solved: Solved, inputs: Inputs, gradients: Inputs) -> list[Tensor | None]:
-    """Match gradients to their inputs. An infeasible problem passes none to the rest."""
-    infeasible = solved.result.status == Status.INFEASIBLE
-    return [
-        None
-        if source is None or gradient is None
-        else gradient.masked_fill(per_problem(infeasible, gradient), 0).to(source.dtype)
-        for source, gradient in zip(inputs, gradients, strict=True)
+    found = [
+        clouds.flatten(t) if t is not None and t.requires_grad else None
+        for t in (clouds.a, clouds.b, clouds.y, *parts)
     ]
+    found += [t if t is not None and t.requires_grad else None for t in (reg, wages)]
+    return Inputs(*found) if any(t is not None for t in found) else None
+
+
+def _is_smooth(problem: Problem) -> bool:
+    with torch.no_grad():
+        return has_hessian(problem)
+
+
+def zero_where(is_left_out: PerProblem, gradient: Tensor) -> Tensor:
+    return gradient.masked_fill(is_left_out.view(-1, *(1,) * (gradient.ndim - 1)), 0)

@@ -8,14 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchwot._certify.convexity import has_hessian
+from torchwot._gradients.replies import among_hired, best_reply
 from torchwot._gradients.solved import Solved
-from torchwot._pairs import Dense
 from torchwot._problem import Problem, Tangent, build_problem
-from torchwot._runtime.batch import dot
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import PerSource, PerTarget
 
-_RESPONSE_STEPS = 300  # more sharpen a one-sided derivative; each is a pass over the pairs
+_REPLY_TOL = 1e-3  # the error of a profit is about its square; a tighter one takes more steps
 
 
 def price_padding(
@@ -42,8 +42,9 @@ def price_padding(
     if problem.unnormalized and given.convex.is_linear:
         return torch.where(has_row, u, 0.0), v
     fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
-    if not given.convex.is_linear and fits and (tight or problem.unnormalized):
-        profit = _best_response(given, v)
+    wants_reply = not given.convex.is_linear and fits and (tight or problem.unnormalized)
+    if wants_reply and has_hessian(problem):
+        profit = best_reply(*among_hired(given, v), _REPLY_TOL).value
     else:
         # A derivative in one weight leaves other empty points empty; potentials must cover them.
         open_to = v.where(has_column, -1e100 * problem.scale.unsqueeze(1)) if tight else v
@@ -55,7 +56,8 @@ def _problem_as_given(solved: Solved) -> Problem:
     clouds, problem = solved.clouds.as_given(), solved.problem
     storage = replace(problem.storage, dtype=torch.float64)
     terms = solved.terms_on(clouds)
-    return build_problem(clouds, terms, storage, problem.unnormalized, problem.reg, measured=False)
+    given = build_problem(clouds, terms, storage, problem.unnormalized, problem.reg, measured=False)
+    return replace(given, scale=problem.scale)
 
 
 def _is_representable(potential: Tensor, problem: Problem) -> Tensor:
@@ -65,31 +67,3 @@ def _is_representable(potential: Tensor, problem: Problem) -> Tensor:
 def _tangent_profit(problem: Problem, tangent: Tangent, v: PerTarget) -> PerSource:
     reduced = problem.reduced_costs(tangent.gradient, column=v)
     return tangent.intercept + reduced.row_minima(problem.b, problem.reg)
-
-
-def _best_response(problem: Problem, v: PerTarget) -> PerSource:
-    """``min_K c(x_i, K) − v·K`` for each source alone, by mirror descent with backtracking."""
-    b = problem.b.unsqueeze(1)
-
-    def evaluate(log_density: Tensor) -> tuple[Tensor, Tensor]:
-        kernel = log_density.exp() * b
-        tangent = problem.convex.tangent(problem.moments(Dense(log_density.exp())))
-        direction = problem.reduced_costs(tangent.gradient, column=v).rows().nan_to_num()
-        direction += problem.reg * log_density
-        value = tangent.intercept + dot(kernel, direction - problem.reg) + problem.reg
-        return value, direction
-
-    log_density = torch.zeros_like(problem.a).unsqueeze(2) * b
-    value, direction = evaluate(log_density)
-    step = 1 / dot(b, direction.abs()).clamp(min=1e-100)
-    for _ in range(_RESPONSE_STEPS):
-        trial = log_density - step.unsqueeze(2) * direction
-        if not problem.unnormalized:
-            trial = trial - (trial + b.log()).logsumexp(2, keepdim=True)
-        trial = trial.clamp(-200, 200)
-        trial_value, trial_direction = evaluate(trial)
-        better = trial_value < value
-        log_density = torch.where(better.unsqueeze(2), trial, log_density)
-        direction = torch.where(better.unsqueeze(2), trial_direction, direction)
-        value, step = torch.where(better, trial_value, value), step * torch.where(better, 1.5, 0.3)
-    return value

@@ -1,15 +1,28 @@
 """What a derivative starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
 
 from torchwot._certify import SolverResult, StoppingCriteria
-from torchwot._problem import Clouds, Problem, Terms
+from torchwot._gradients.optimum import Optimum, find_optimum, refusal
+from torchwot._problem import Clouds, Problem, Terms, build_problem
+from torchwot._runtime.batch import choose, map_tensors, widened
+from torchwot._runtime.memory import newton_bytes, require_memory
+from torchwot._runtime.shapes import PerProblem
+from torchwot._runtime.status import Status
+
+STREAMED_GRADIENT = (
+    "a streamed solve has first derivatives of its value alone; for any other, "
+    "pass method=MirrorAscent(streaming=False), or detach the output"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """``clouds`` and ``terms`` are attached to the caller's graph; the rest is detached."""
+    """``clouds``, ``terms`` and ``reg`` are attached to the caller's graph; the rest is not."""
 
     clouds: Clouds
     terms: Terms
@@ -17,8 +30,52 @@ class Solved:
     criteria: StoppingCriteria
     problem: Problem
     result: SolverResult
+    reg: PerProblem | None = None  # if it was given as a tensor; each entry is `problem.reg`
 
     @property
     def sign(self) -> int:
         """What turns the minimised objective into the cost's own."""
         return -1 if self.terms.maximize else 1
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        """Sought when a derivative first needs it, unless `finished` has found it."""
+        problem = self.problem
+        if not problem.storage.has_room(0):
+            raise NotImplementedError(STREAMED_GRADIENT)
+        advice = "Differentiate the value alone, or use fewer points"
+        require_memory(newton_bytes(problem.shape, 0), problem.a.device, "this derivative", advice)
+        with torch.no_grad():
+            solved = self._in_float64()
+            return find_optimum(solved.problem, self.result, self.clouds.batch_shape)[0]
+
+    def finished(self) -> "Solved":
+        """With the exact solution in place of the solver's, if that can be afforded.
+
+        A problem that ran out of steps keeps its result, as ``max_iter`` promises.
+        """
+        is_open = self.result.status == Status.MAX_ITER
+        fits = self.problem.storage.has_room(newton_bytes(self.problem.shape, 0))
+        if not fits or is_open.all() or refusal(self.problem):
+            return self
+        solved = self._in_float64()
+        with torch.no_grad():
+            optimum, exact = find_optimum(solved.problem, self.result, self.clouds.batch_shape)
+            rough = map_tensors(widened, self.result.certificate)
+            allowed = rough.gap.maximum(self.criteria.threshold(solved.problem, rough))
+            certificate = choose(~is_open & (exact.gap <= allowed), exact, rough)
+        solved = replace(solved, result=replace(self.result, certificate=certificate))
+        vars(solved)["optimum"] = optimum
+        return solved
+
+    def _in_float64(self) -> "Solved":
+        """Terms that were rounded to float32 are formed again, or they could not be refined."""
+        old = self.problem
+        if old.storage.dtype == torch.float64:
+            return self
+        if self.terms.pair_cost is None:
+            return replace(self, problem=old.to(torch.float64))
+        storage, terms = replace(old.storage, dtype=torch.float64), self.terms_on(self.clouds)
+        with torch.no_grad():
+            problem = build_problem(self.clouds, terms, storage, old.unnormalized, old.reg)
+        return replace(self, terms=terms, problem=problem)

@@ -40,9 +40,9 @@ class ConvexFunction(ABC):
         hessian = self.hessian(z)
         return lambda direction: (hessian @ direction.unsqueeze(-1)).squeeze(-1)
 
-    def traced(self, z: Tensor) -> Tensor:
-        """A function with the same derivatives as `value` in everything but z."""
-        return self.value(z)
+    def traced(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """With the derivatives of `value_and_gradient` in everything but z. None has none."""
+        return self.value_and_gradient(z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +66,11 @@ class QuadraticForm(ConvexFunction):
             value, gradient = value + dot(self.linear, z), gradient + self.linear
         return value if self.constant is None else value + self.constant, gradient
 
-    def traced(self, z: Tensor) -> Tensor:
+    def traced(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.is_diagonal or self.matrix.requires_grad:
-            return self.value(z)
+            return self.value_and_gradient(z)
         # A product with a Gram matrix is dear, and nothing would flow through it.
-        return z.new_zeros(z.shape[:-1]) if self.constant is None else self.constant
+        return z.new_zeros(z.shape[:-1]) if self.constant is None else self.constant, None
 
 
 class UserFunction(ConvexFunction):
@@ -97,6 +97,10 @@ class UserFunction(ConvexFunction):
             value = self.value(z)
             gradient = _derivative(value.sum(), z, create_graph=keep_graph)
         return (value, gradient) if keep_graph else (value.detach(), gradient)
+
+    def traced(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        value = self.value(z)
+        return value, self.gradient(z) if value.requires_grad else None
 
     def hessian(self, z: Tensor) -> Tensor:
         times = self.hessian_operator(z)

@@ -132,13 +132,12 @@ class _Wage(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
         bills, (z, y, phi) = ctx.bills, ctx.saved_tensors
-        with torch.no_grad():
-            weight = upstream.masked_fill(bills.psi.isinf(), 0).unsqueeze(2)
-            hired, workers = weight * bills.amounts, bills.workers.flatten(1)
-            grad_phi = torch.zeros_like(phi).scatter_add_(1, workers, hired.flatten(1))
-            worth = (hired.unsqueeze(3) * bills.prices.unsqueeze(2)).flatten(1, 2)
-            grad_y = torch.zeros_like(y).scatter_add_(
-                1, workers.unsqueeze(2).expand_as(worth), -worth
-            )
-            gradients = weight * bills.prices, grad_y, grad_phi
-        return None, *first_order_only(gradients, (z, y, phi, upstream))
+        weight = upstream.masked_fill(bills.psi.isinf(), 0).unsqueeze(2)
+        hired, workers = weight * bills.amounts, bills.workers.flatten(1)
+        grad_phi = torch.zeros_like(phi).scatter_add_(1, workers, hired.flatten(1))
+        worth = (hired.unsqueeze(3) * bills.prices.unsqueeze(2)).flatten(1, 2)
+        grad_y = torch.zeros_like(y).scatter_add_(1, workers.unsqueeze(2).expand_as(worth), -worth)
+        gradients = weight * bills.prices, grad_y, grad_phi
+        return None, *first_order_only(
+            gradients, (z, y, phi), "WageLayer has first derivatives only"
+        )

@@ -81,9 +81,10 @@ def best_replies(
     ridge: PerTarget,
     centre: SparseRows,
     start: SparseRows,
+    margin: PerProblem | None = None,
 ) -> Replies:
-    """The lists grow until they hold every support."""
-    minimise, margin = _minimise, 1e-12 * problem.scale
+    """The lists grow until they hold every support. A pair enters if it saves over ``margin``."""
+    minimise, margin = _minimise, 1e-12 * problem.scale if margin is None else margin
     if problem.storage.runs_compiled_loops:
         from torchwot.solvers._second_order.active_set_loops import minimise
     while True:

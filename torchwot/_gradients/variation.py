@@ -1,0 +1,192 @@
+"""How each part of a solution changes, to first order, with a change δ of the inputs.
+
+This is the implicit function theorem, written forwards. All of it is linear in δ and made of
+torch operations, so autograd transposes it into a backward pass, and transposes that back again.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchwot._gradients.inputs import Inputs
+from torchwot._gradients.layout import Entries
+from torchwot._gradients.linearisation import Load
+from torchwot._gradients.optimum import Optimum
+from torchwot._problem.kkt import KKTStep
+from torchwot._runtime.batch import dot, per_problem
+from torchwot._runtime.modes import full_precision
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
+
+
+class Variation:
+    """Each property is the change of what it is named after, in the cost's own sign."""
+
+    def __init__(self, optimum: Optimum, delta: Inputs, y: Thin, sign: int) -> None:
+        self._optimum, self._y, self._sign = optimum, y, sign
+        problem, system = self._problem, self._system = optimum.problem, optimum.linearisation
+        self._layout, self._density = system.layout, system.density
+
+        def given(change: Tensor | None, like: Tensor) -> Tensor:
+            return torch.zeros_like(like) if change is None else change
+
+        # From here on, changes are those of the minimised objective.
+        self._da = _among_present(problem.a, given(delta.a, problem.a))
+        self._db = _among_present(problem.b, given(delta.b, problem.b))
+        self._dy, self._dreg = given(delta.y, y), delta.reg
+        self._dfeatures, self._drequired = delta.features, delta.required_moments
+        self._dconvex = sign * given(delta.convex, problem.a)
+        self._dgradient = sign * given(delta.gradient, system.z)
+        self._dwages = None if delta.wages is None else sign * delta.wages
+        self._dcost = None if delta.pair_cost is None else sign * delta.pair_cost
+
+    @cached_property
+    def _step(self) -> KKTStep:
+        """The response to what δ does to the optimality conditions at a fixed solution."""
+        layout, density, gradient = self._layout, self._density, self._optimum.point.gradient
+        force = -self._system.on_pairs(self._dgradient)
+        if self._dcost is not None:
+            force = force - self._dcost
+        if self._dfeatures is not None:
+            force = force - layout.outer(gradient, self._dfeatures)
+        if self._dreg is not None:
+            force = force - per_problem(self._dreg, density) * self._log_density
+        if self._dwages is not None:
+            force = force + layout.across(self._dwages)
+        row = -layout.row_sums(density, self._db) * (not self._problem.unnormalized)
+        column = -layout.column_sums(density, self._da)
+        moments = -self._moments_at_a_fixed_density
+        if self._drequired is not None:
+            moments = moments + self._drequired
+        return KKTStep(*_Response.apply(self._optimum, force, row, column, moments))
+
+    @cached_property
+    def _moments_at_a_fixed_density(self) -> Moments:
+        features = self._problem.features
+        if features.is_identity:
+            return self._density * self._layout.across(self._db)
+        return self._layout.times(self._density, self._weighted(features.matrix, self._dfeatures))
+
+    def _weighted(self, points: Thin, change: Thin | None) -> Thin:
+        """Of ``diag(b) points``."""
+        moved = self._db.unsqueeze(2) * points
+        return moved if change is None else moved + self._problem.b.unsqueeze(2) * change
+
+    def _averages(self, points: Thin, change: Thin | None) -> Tall:
+        """Of ``K points``."""
+        layout, (a, b) = self._layout, (self._problem.a, self._problem.b)
+        moved = layout.times(self._step.density, b.unsqueeze(2) * points)
+        moved = moved + layout.times(self._density, self._weighted(points, change))
+        return moved * (a > 0).unsqueeze(2)
+
+    @cached_property
+    def _log_density(self) -> Entries:
+        return self._density.clamp(min=1e-300).log()
+
+    @property
+    def barycenters(self) -> Tall:
+        if self._problem.unnormalized:
+            return self._averages(self._y, self._dy)
+        # Rows sum to 1, so an offset of y would only cancel, and cost digits.
+        mean = self._problem.b.unsqueeze(1) @ self._y
+        return self._averages(self._y - mean, self._dy)
+
+    @property
+    def sizes(self) -> PerSource | None:
+        if not self._problem.unnormalized:
+            return None
+        return self._averages(torch.ones_like(self._y[..., :1]), None).squeeze(2)
+
+    @cached_property
+    def plan(self) -> Entries:
+        a, b = self._layout.down(self._problem.a), self._layout.across(self._problem.b)
+        reweighted = self._layout.down(self._da) * b + a * self._layout.across(self._db)
+        return a * b * self._step.density + self._density * reweighted
+
+    @property
+    def divergence(self) -> PerProblem:
+        """Of ``Σ P log π``."""
+        own = self._layout.row_sums(self._step.density, self._problem.b)
+        return (self.plan * self._log_density).flatten(1).sum(1) + dot(self._problem.a, own)
+
+    @cached_property
+    def potential_b(self) -> PerTarget:
+        b, change = self._problem.b, self._step.column
+        if not self._problem.unnormalized:
+            level = dot(b, change) + dot(self._db, self._optimum.point.column)
+            change = change - level.unsqueeze(1)
+        return self._sign * change * (b > 0)
+
+    @property
+    def potential_a(self) -> PerSource:
+        """A profit is its firm's optimum, so by the envelope theorem K does not enter."""
+        problem, layout, density = self._problem, self._layout, self._density
+        b, gradient = problem.b, self._optimum.point.gradient
+        per_target = self._sign * b * self.potential_b + problem.reg * self._db
+        change = self._dconvex - layout.row_sums(density, per_target)
+        if self._dcost is not None:
+            change = change + layout.row_sums(density * self._dcost, b)
+        if self._dfeatures is not None:
+            change = change + dot(gradient, layout.times(density, b.unsqueeze(2) * self._dfeatures))
+        if self._drequired is not None:
+            change = change - dot(gradient, self._drequired)
+        if self._dreg is not None:
+            entropy = layout.row_sums(density * (self._log_density - 1), b) + 1
+            change = change + self._dreg.unsqueeze(1) * entropy
+        return self._sign * change * (problem.a > 0)
+
+    @property
+    def mass(self) -> PerSource:
+        """Of a."""
+        return self._da
+
+    @property
+    def weighted_moments(self) -> Moments:
+        """``a δz``."""
+        change = self._system.moments(self._step.density) + self._moments_at_a_fixed_density
+        return self._problem.a.unsqueeze(2) * change
+
+    @cached_property
+    def weighted_gradient(self) -> Moments:
+        """Of ``a λ``."""
+        change = self._problem.a.unsqueeze(2) * (self._step.gradient + self._dgradient)
+        return self._sign * (change + self._da.unsqueeze(2) * self._optimum.point.gradient)
+
+    @property
+    def pull_on_targets(self) -> Thin:
+        """Of ``Pᵀ λ``."""
+        layout, (a, b) = self._layout, (self._problem.a, self._problem.b)
+        pull = self._sign * a.unsqueeze(2) * self._optimum.point.gradient
+        change = layout.transposed_times(self._step.density, pull)
+        change = change + layout.transposed_times(self._density, self.weighted_gradient)
+        own = layout.transposed_times(self._density, pull)
+        return b.unsqueeze(2) * change + self._db.unsqueeze(2) * own
+
+
+def _among_present(weights: Tensor, change: Tensor) -> Tensor:
+    """A change of the weights that leaves padding empty, and their sum at 1."""
+    change = change * (weights > 0)
+    return change - weights * change.sum(1, keepdim=True)
+
+
+class _Response(torch.autograd.Function):
+    """`Optimum.response`. In the weights of `Linearisation.energy` it is its own transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, optimum: Optimum, *load: Tensor) -> Any:
+        ctx.optimum = optimum
+        with full_precision(load[0].device):
+            return tuple(vars(optimum.response(Load(*load))).values())
+
+    @staticmethod
+    def backward(ctx: Any, force: Entries, row: Tensor, column: Tensor, moments: Tensor) -> Any:
+        problem, layout = ctx.optimum.problem, ctx.optimum.linearisation.layout
+
+        def weighted(parts: Any, a: PerSource, b: PerTarget) -> tuple[Tensor, ...]:
+            on_pairs = parts[0] * layout.down(a) * layout.across(b)
+            return on_pairs, -parts[1] * a, -parts[2] * b, parts[3] * a.unsqueeze(2)
+
+        inverses = (w.reciprocal().nan_to_num(0, 0) for w in (problem.a, problem.b))
+        step = _Response.apply(ctx.optimum, *weighted((force, row, column, moments), *inverses))
+        return None, *weighted(step, problem.a, problem.b)
