@@ -46,7 +46,7 @@ def draw_plans(solutions):
     axes = figure.subplots(1, len(solutions), sharey=True)
     darkest = max(solution.plan.max().item() for solution in solutions.values())
     for ax, (model, solution) in zip(axes, solutions.items(), strict=True):
-        economics.plot_plan(solution, ax=ax).set_title(model)
+        economics.plot_plan(solution, ax=ax, colorbar=False).set_title(model)
         # On a linear scale the mixing of the generalist firms is too faint to see.
         ax.images[0].set_norm(PowerNorm(0.5, vmin=0, vmax=darkest))
         ax.label_outer()

@@ -20,11 +20,6 @@ FIRMS = "firm,productivity,math,verbal\nAcme,1,1,0\nBolt,1,0.5,0.5\nCorp,1,0,1\n
 WORKERS = "worker,verbal,math\nquant,0,1\npoet,1,0\n"
 
 
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def solve(x, y, *options):
     Path("x.csv").write_bytes(x.encode())
     Path("y.csv").write_bytes(y.encode())
@@ -155,12 +150,12 @@ def test_not_converging_fails_but_writes_results(capsys):
 
 def test_plots_are_drawn_and_do_not_outlive_their_run():
     assert solve(FIRMS, WORKERS, "--cost", "ces", "--wotuk", "--plots", "--plan") == 0
-    for name in ("plan", "convergence", "sorting", "sizes"):
+    for name in ("plan", "convergence", "sorting", "sizes", "wages"):
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
     Path("out/notes.txt").touch()
     assert solve(FIRMS, WORKERS) == 0
     assert {path.name for path in Path("out").iterdir()} == {"notes.txt", *summary()["files"]}
-    assert len(summary()["files"]) == 3
+    assert len(summary()["files"]) == 4
 
 
 @pytest.mark.parametrize(
@@ -170,7 +165,13 @@ def test_plots_are_drawn_and_do_not_outlive_their_run():
         (["--x-weight", "firm"], "x.csv, row 2, column 'firm': expected a number, got 'Acme'"),
         (["--weight", "productivity"], "--x-weight and --y-weight"),
         (["--sigma", "0.2"], "--sigma needs --cost ces"),
-        (["--cost", "ces", "--sigma", "2"], "sigma must be <= 1"),
+        (
+            ["--cost", "ces", "--sigma", "2"],
+            "for an elasticity of substitution of 2, use --sigma 0.5",
+        ),
+        (["--productivity", "math"], "--productivity needs --cost ces"),
+        (["--cost", "ces", "--productivity", "A"], "x.csv has no column 'A'"),
+        (["--method", "newtno"], "did you mean 'newton'"),
         (["--tol", "-1"], "tol must be"),
         (["--device", "abacus"], "the device 'abacus' cannot be used"),
         (["--encoding", "klingon"], "no encoding 'klingon'"),

@@ -8,6 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+import torchwot
 from torchwot import costs, economics, solve
 from torchwot.economics import market, skill_profile
 
@@ -19,6 +20,7 @@ PLOTS = {
     "plan": lambda x, solution, **ax: economics.plot_plan(solution, **ax),
     "firm_sizes": economics.plot_firm_sizes,
     "sorting": economics.plot_sorting,
+    "wages": lambda x, solution, **ax: economics.plot_wages(MARKET.y, solution, **ax),
     "isowages": lambda x, solution, **ax: economics.plot_isowages(
         MARKET.y, solution.potential_b, **ax
     ),
@@ -150,6 +152,42 @@ def test_a_plan_is_drawn_with_firms_as_rows_on_the_scale_asked_for(solution):
     assert_allclose(ax.images[0].get_array(), solution.plan.detach())
     assert ax.images[0].get_clim() == (0, 0.5)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("worker", "firm")
+
+
+def test_a_plan_is_sorted_by_skill_mix_and_named():
+    firms, workers = [3, 0, 5, 1, 4, 2], [7, 2, 0, 5, 1, 3, 6, 4]
+    x, y = MARKET.x[firms], MARKET.y[workers] * torch.arange(1, 9)[:, None]
+    solution = torchwot.solve(x, y, cost=torchwot.costs.CES())
+    names = {"firms": [f"$^{i}$^" for i in firms], "workers": list(map(str, workers))}
+    ax = economics.plot_plan(solution, x, y, skills=["math", "verbal"], **names)
+    ax.figure.canvas.draw()
+    assert_allclose(
+        ax.images[0].get_array(), solution.plan[np.argsort(firms)][:, np.argsort(workers)]
+    )
+    assert [int(label.get_text()) for label in ax.get_xticklabels()] == list(ax.get_xticks())
+    assert ax.get_xlabel() == "workers, by share of verbal"
+    assert ax.images[0].colorbar is not None
+
+
+@pytest.mark.parametrize("q", [1, 2, 3])
+def test_many_workers_are_summed_into_a_band(q):
+    y = torch.randn(900, q, dtype=torch.float64) * torch.tensor([1.0, 0.01, 0.01][:q])
+    solution = torchwot.solve(3 * y[:10], y, tol=1e-8)
+    masses = economics.plot_plan(solution, 3 * y[:10], y).images[0].get_array()
+    assert_allclose(masses.sum(0), np.full(60, 1 / 60))
+    assert (np.diff(masses @ np.arange(60)) > 0).all()
+
+
+def test_wages_and_productivities_are_colours_with_a_bar():
+    x = economics.market("A", 6, productivity_spread=0.3).x
+    solution = equilibrium(x)
+    wages = economics.plot_wages(MARKET.y, solution, skills=["math", "verbal"])
+    sizes = economics.plot_firm_sizes(x, solution, skills=["math", "verbal"], firms=list("abcdef"))
+    for ax, colours in ((wages, solution.potential_b), (sizes, x[:, 0])):
+        assert_allclose(ax.collections[0].get_array(), colours.detach())
+        assert ax.collections[0].colorbar is not None
+    assert (wages.get_ylabel(), sizes.get_xlabel()) == ("verbal", "firm's intensity in verbal")
+    assert [text.get_text() for text in sizes.texts] == list("abcdef")
 
 
 @pytest.mark.parametrize("name", ["firm_sizes", "sorting"])

@@ -5,13 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from torchwot._io.tables.options import options_for
-from torchwot._io.tables.pair import read_pair
-from torchwot._io.tables.table import read_table
-
 CLEAN = "name,math,verbal\nZoë,0.5,1.25\nNA,1234.5,-0.75\n007,2,3\n"
 POINTS = [[0.5, 1.25], [1234.5, -0.75], [2, 3]]
-OTHER = "math,verbal\n1,2\n3,4\n"
 SEMICOLONS = CLEAN.replace(",", ";")
 DECIMAL_COMMAS = SEMICOLONS.replace(".", ",")
 
@@ -43,6 +38,11 @@ SAVED = {
     "header case and spaces": CLEAN.replace("math,verbal", " MATH , Ver_bal"),
     "spaces around quotes": CLEAN.replace("Zoë,0.5", '"Zoë" , "0.5"'),
     "other notations": CLEAN.replace("0.5", "+.5").replace("-0.75", "−7.5E-1"),
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "percentages": CLEAN.replace("0.5", "50%").replace("1.25", "125 %"),
+    "full-width digits": CLEAN.replace("1234.5", "１２３４．５").replace("-0.75", "－０.７５"),
+    "full-width commas": CLEAN.replace(",", "，"),
+    "totals": CLEAN + "Total,1237,3.5\n",
     "column order": "\n".join(",".join(row.split(",")[::-1]) for row in CLEAN.split()),
 }
 
@@ -66,29 +66,13 @@ BROKEN = [
     ("1,2\n3,4\n", "row 1, column 1: .*x_header_row"),
     ("1,2\nmath,verbal\n3,4\n", "row 1, column 1: .*x_header_row"),
     (CLEAN.replace("\nZoë", "\n,cm,kg\nZoë"), "row 2, column 'math': .*delete this row"),
-    (CLEAN + "Total,1237,3.5\n", "row 5, column 'name': .*totals.*x_last_row to 4"),
-    ("math,verbal\n1,2\n3,4\n5,6\n7,8\n16,20\n", "row 6, column 'math': .*totals"),
     (CLEAN + "Source: a survey\n", "row 5, .*x_last_row"),
-    (CLEAN.replace("Zoë", "Иван").encode("cp1251"), "row 2, character 1: .*x_encoding"),
     (CLEAN.encode() + b"Ren\xe9,1,2\n", "row 5, character 4: "),
     (b"PK\x03\x04\x14\x00", "workbook"),
     ("name,math,verbal\n", "no rows of data"),
     ("name\nZoë\n", "no column of numbers"),
     ("\n", "is empty"),
 ]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(x, y=OTHER, cost="quadratic", **settings):
-        tables = []
-        for side, content in (("x", x), ("y", y)):
-            path = tmp_path / f"{side}.csv"
-            path.write_bytes(content if isinstance(content, bytes) else content.encode())
-            tables.append(read_table(path, options_for(side, settings)))
-        return read_pair(*tables, cost)
-
-    return read
 
 
 @pytest.mark.parametrize("form", SAVED)
@@ -157,6 +141,12 @@ def test_identifiers_are_not_coordinates(read):
     pair = read(",firm_id,zip,math\n0,5,01234,7\n", ",firm_id,zip,math\n0,6,91234,8\n")
     assert pair.x.labels == pair.y.labels == ["", "firm_id", "zip"]
     assert pair.x.columns == pair.y.columns == ["math"]
+
+
+def test_a_year_in_both_tables_is_warned_of(read):
+    table = "year,math\n2020,1\n"
+    assert "'year' was taken for a coordinate" in read(table, table).x.warnings[0]
+    assert read(table, table, labels=["year"]).x.warnings == []
 
 
 def test_columns_that_partly_match_must_be_chosen(read):

@@ -139,6 +139,42 @@ def test_tables_count_by_their_numbers(calls):
     assert calls == [1, 1, 1]
 
 
+def test_each_points_wages_and_sizes_are_exported_with_the_tables_own_names(capsys):
+    Path("f.csv").write_text("firm,A,x\nŠkoda,1,1\nFiat,2,1\n", "utf-8")
+    Path("old.csv").write_text("who,x\nann,1\nbob,NA\ncy,3\n")
+    Path("new.csv").write_text("x,town\n2,Ulm\n")
+    Path("grid.toml").write_text(
+        'x = "f.csv"\ny = ["old.csv", "new.csv"]\ncost = "ces"\nproductivity = "A"\n'
+        "drop_missing = true\nzeta = [0.5, 2]\nunnormalized = true\ntol = 1e-12"
+    )
+    assert main(["sweep", "grid.toml", "--out", "out", "--no-progress", "--tables"]) == 1
+    firms, workers = (pd.read_csv(f"out/tables/{side}_solved.csv") for side in "xy")
+    assert list(firms.columns[:5]) == ["y", "zeta", "converged", "key", "firm"]
+    assert list(firms["firm"]) == ["Škoda", "Fiat"] * 2
+    np.testing.assert_allclose(firms["aggregate_x"], [0.8, 3.2] * 2, rtol=1e-5)  # as A²
+    assert list(workers["who"].fillna(workers["town"])) == ["ann", "cy", "Ulm"]
+    np.testing.assert_allclose(workers["wage"], workers["x"] / 0.8**0.5, rtol=1e-5)
+    assert set(workers["key"]) == set(sweeps.load("out").table.query("converged")["key"])
+
+
+def test_a_finished_sweep_exports_without_solving_and_a_new_grid_removes_that(calls):
+    grid = {"n": [3, 4], "unnormalized": True}
+    sweep = run(**grid)
+    sweeps.run(grid, "out", progress=False, tables=True)
+    assert calls == [1, 1]
+    sizes = pd.read_csv("out/tables/x_solved.csv").query("n == 4")["size"]
+    np.testing.assert_allclose(sizes, sweep.solution(1).sizes)
+    run(n=3)
+    assert not list(Path("out/tables").iterdir())
+
+
+def test_a_doubt_about_a_table_is_a_warning_even_without_progress():
+    Path("x.csv").write_text("year,t\n2020,1\n")
+    Path("y.csv").write_text("t\n1\n")
+    with pytest.warns(UserWarning, match="'year' was taken for the productivity"):
+        run(x="x.csv", y="y.csv", cost="ces")
+
+
 def test_ces_parameters_do_not_multiply_other_costs():
     Path("t.csv").write_text("p,q\n1,2\n2,1\n")
     sweep = run(x=Path("t.csv"), y="t.csv", cost=["quadratic", "CES"], sigma=[0.2, 0.5], plan=False)
@@ -174,6 +210,11 @@ def test_a_wrong_grid_gets_one_line(text, message, capsys):
     assert line.startswith("torchwot: error: grid.toml: ")
     assert message in line
     assert not Path("out").exists()
+
+
+def test_a_grid_copied_from_a_web_page_is_read():
+    Path("grid.toml").write_text("```toml\nn\u00a0=\u00a03\n```\n", "utf-8")
+    assert list(sweeps.run("grid.toml", "out", progress=False).table["n"]) == [3]
 
 
 def test_the_command_reports_progress_and_shortfalls(capsys):

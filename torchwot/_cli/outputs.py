@@ -3,18 +3,36 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from torchwot import Solution
-from torchwot._io.tables.pair import Pair, Side
-from torchwot._io.tables.table import name_key
+from torchwot._io.files import remove
+from torchwot._io.tables.pair import Pair
+from torchwot._io.tables.solved import (
+    X_SOLVED,
+    Y_SOLVED,
+    SolvedColumns,
+    extended,
+    free_names,
+    own_columns,
+)
 from torchwot._io.tables.writing import write_blocks, write_table
 
-SUMMARY, X, Y, PLAN = "summary.json", "x_solved.csv", "y_solved.csv", "plan.csv"
+SUMMARY, MATCHES, PLAN = "summary.json", "matches.csv", "plan.csv"
+ALWAYS = (SUMMARY, X_SOLVED, Y_SOLVED, MATCHES)
+SPREADSHEET_ROWS, SPREADSHEET_COLUMNS = 2**20, 2**14
 
 _PLAN_CELLS_AT_ONCE = 2**20
+_NEGLIGIBLE = 1e-6  # of the lighter point of a pair
+_MATCHES_PER_POINT = 4  # a sparse plan has fewer, and is then written whole at any size
+
+
+class Matches(NamedTuple):
+    rows: int
+    mass_left_out: float
 
 
 def remove_earlier_results(out: Path, keep: list[Path]) -> None:
@@ -24,51 +42,73 @@ def remove_earlier_results(out: Path, keep: list[Path]) -> None:
         names = set(earlier["files"]) if "torchwot_version" in earlier else set()
     except (OSError, ValueError, KeyError, TypeError):
         return
-    for path in out.iterdir():
+    # The summary goes last, so that the next run still has the list if this stops halfway.
+    for path in sorted(out.iterdir(), key=lambda path: path.name == SUMMARY):
         if path.name in names and not any(map(path.samefile, keep)):
-            path.unlink()
+            remove(path)
 
 
-def write_tables(out: Path, pair: Pair, solution: Solution) -> None:
-    skills = zip(pair.y.columns, solution.barycenters.T, strict=True)
-    firms = {"profit": solution.potential_a, "size": solution.sizes}
-    firms |= {f"aggregate_{name}": values for name, values in skills}
-    write_table(out / X, _extended(pair.x, firms))
-    write_table(out / Y, _extended(pair.y, {"wage": solution.potential_b}))
+def write_tables(out: Path, pair: Pair, columns: SolvedColumns) -> list[str]:
+    """Returns a note for each new column that had to take another name."""
+    notes = []
+    for file, side, added in zip((X_SOLVED, Y_SOLVED), (pair.x, pair.y), columns, strict=True):
+        write_table(out / file, extended(own_columns(side), added))
+        notes += [
+            f"{side.table.source} has a column {wanted!r}, so the new one is {name!r}"
+            for wanted, name in free_names(list(added), side.table.names).items()
+            if name != wanted
+        ]
+    return notes
+
+
+def write_matches(out: Path, pair: Pair, solution: Solution) -> Matches:
+    """A row for each pair that matters. Of a plan that is too dense, the largest are kept."""
+    a, b = (weights / weights.sum() for weights in pair.arrays[2:])
+    most = max(SPREADSHEET_ROWS - 1, _MATCHES_PER_POINT * (len(a) + len(b)))
+    parts: list[pd.DataFrame] = []
+    least, left_out = _NEGLIGIBLE, 0.0
+
+    def largest() -> pd.DataFrame:
+        nonlocal left_out, least
+        found = pd.concat(parts, ignore_index=True).sort_values("share", ascending=False)
+        if len(found) > most:
+            left_out += found["mass"].iloc[most:].sum()
+            least = found["share"].iloc[most]
+        return found.iloc[:most]
+
+    for rows, block in _blocks(solution, len(a), len(b)):
+        lighter = np.minimum(a[rows, None], b)
+        matters = block > least * lighter
+        i, j = np.nonzero(matters)
+        left_out += block[~matters].sum()
+        entries = {"mass": block[matters], "share": block[matters] / lighter[matters]}
+        parts.append(pd.DataFrame({"source": i + rows.start, "target": j, **entries}))
+        if sum(map(len, parts)) > 2 * most:
+            parts = [largest()]
+    found = largest().sort_values(["source", "mass", "target"], ascending=[True, False, True])
+    names = {
+        column: np.array(side.row_names(), dtype=object)[found[column]]
+        for column, side in (("source", pair.x), ("target", pair.y))
+    }
+    write_table(out / MATCHES, pd.DataFrame(names | {"mass": found["mass"].to_numpy()}))
+    return Matches(len(found), float(left_out))
 
 
 def write_plan(out: Path, pair: Pair, solution: Solution) -> None:
-    """Write it in blocks of rows, as a streamed solve has no whole plan in memory."""
-    rows, columns = _row_names(pair.x), _row_names(pair.y)
-    step = max(1, _PLAN_CELLS_AT_ONCE // len(columns))
+    firms, workers = pair.x.row_names(), pair.y.row_names()
 
-    def blocks() -> Iterator[pd.DataFrame]:
-        for start in range(0, len(rows), step):
-            chosen = slice(start, start + step)
-            block = pd.DataFrame(solution.plan_rows(chosen).cpu().numpy(), columns=columns)
-            block.insert(0, "", rows[chosen])
-            yield block
+    def frames() -> Iterator[pd.DataFrame]:
+        for rows, block in _blocks(solution, len(firms), len(workers)):
+            frame = pd.DataFrame(block, columns=workers)
+            frame.insert(0, "", firms[rows])
+            yield frame
 
-    write_blocks(out / PLAN, blocks(), texts=rows)
+    write_blocks(out / PLAN, frames(), texts=firms)
 
 
-def _extended(side: Side, added: dict[str, Tensor]) -> pd.DataFrame:
-    table = side.table
-    columns = dict(table.cells.items()) | dict(side.numbers.items())
-    for wanted, values in added.items():
-        name, taken = wanted, set(map(name_key, columns))
-        while name_key(name) in taken:
-            name += "_solved"
-        if name != wanted:
-            table.notes.append(f"it has a column {wanted!r}, so the new one is {name!r}")
-        columns[name] = pd.Series(values.cpu().numpy(), index=table.cells.index)
-    return pd.DataFrame(columns)
-
-
-def _row_names(side: Side) -> list[str]:
-    """The first column of labels that tells the rows apart, or else their numbers in the file."""
-    cells = side.table.cells
-    for name in side.labels:
-        if cells[name].is_unique and all(cells[name]):
-            return list(cells[name])
-    return [f"row {number}" for number in cells.index]
+def _blocks(solution: Solution, n: int, m: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """A large solve has no whole plan in memory."""
+    step = max(1, _PLAN_CELLS_AT_ONCE // m)
+    for start in range(0, n, step):
+        rows = slice(start, start + step)
+        yield rows, solution.plan_rows(rows).cpu().numpy()

@@ -32,24 +32,27 @@ def build_parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
         add("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
+        add("--no-progress", action="store_true", help="hide the progress bar")
         add_options(command)
     return parser
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("x", type=Path, metavar="X.csv", help="the sources, or firms")
-    add("y", type=Path, metavar="Y.csv", help="the targets, or workers")
-    add("--plan", action="store_true", help="also write plan.csv")
+    add("x", type=Path, metavar="X", help="the sources, or firms: CSV, .xlsx, .dta or .parquet")
+    add("y", type=Path, metavar="Y", help="the targets, or workers")
+    add("--plan", action="store_true", help="also write plan.csv, the whole matrix of matches")
     add("--plots", action="store_true", help="also draw plots (needs matplotlib)")
 
     add = command.add_argument_group("the problem").add_argument
-    add("--cost", type=str.lower, choices=COSTS, default="quadratic", help="(default: quadratic)")
+    purpose = "minimise squared distances (the default), or maximise CES output"
+    add("--cost", type=str.lower, choices=COSTS, default="quadratic", help=purpose)
+    add("--productivity", metavar="NAME", help="the column of X that holds it, for CES")
     add("--zeta", type=float, help="CES returns to scale, in (0, 1] (default: 0.5)")
-    add("--sigma", type=float, help="CES substitution, at most 1 (default: 0.5)")
+    add("--sigma", type=float, help="CES exponent, 1 - 1/elasticity, at most 1 (default: 0.5)")
     add("--unnormalized", "--wotuk", action="store_true", help="leave firms' sizes free (WOTUK)")
     add("--reg", type=float, default=0.0, help="the weight of the entropic term (default: 0)")
-    add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
+    add("--tol", type=float, help="the relative gap to reach (default: the least that is quick)")
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")
     add("--method", default="auto", help="such as mirror, newton or interior (default: auto)")
@@ -62,7 +65,13 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         ("columns", _names, "A,B", "the coordinates (default: numeric columns, matched by name)"),
         ("labels", _names, "A,B", "numeric columns to carry as labels"),
         ("weight", str, "NAME", "the column of weights (default: equal weights)"),
-        ("encoding", str, "NAME", "such as cp1251, if the file is neither Unicode nor cp1252"),
+        (
+            "sheet",
+            str,
+            "NAME",
+            "of a workbook, by name or number (default: the first with numbers)",
+        ),
+        ("encoding", str, "NAME", "of a text file, such as cp1251 (default: detected)"),
         ("delimiter", str, "CHAR", "what separates cells: a character, or 'tab'"),
         ("decimal", str, "CHAR", "the decimal mark, '.' or ','"),
         ("header-row", int, "N", "the row of column names, from 1; 0 if there are none"),
@@ -72,11 +81,16 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=kind, metavar=metavar, help=text)
         for side in "xy":
             add(f"--{side}-{name}", type=kind, help=argparse.SUPPRESS)
+    for side in ("", "x-", "y-"):
+        text = argparse.SUPPRESS if side else "leave out and count the rows that lack a number"
+        add(f"--{side}drop-missing", action="store_true", default=None, help=text)
 
 
 def _add_sweep_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("grid", type=Path, metavar="FILE.toml", help="the grid")
-    command.add_argument("--no-progress", action="store_true", help="hide the progress bar")
+    command.add_argument(
+        "--tables", action="store_true", help="also write every point's wages and sizes as tables"
+    )
     add = command.add_mutually_exclusive_group().add_argument
     add("--workers", type=_positive, metavar="N", help="start a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster, such as tcp://HOST:8786")

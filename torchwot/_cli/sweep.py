@@ -8,27 +8,30 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchwot._runtime.extras import import_extra
+from torchwot.sweeps._export import FILES
 from torchwot.sweeps._grid import read_grid
-from torchwot.sweeps._run import describe_shortfall, run_grid
+from torchwot.sweeps._run import describe_shortfall, describe_tables, run_grid
 from torchwot.sweeps._store import RESULTS
 
 _LOOPBACK = "127.0.0.1"
+_TOL_FOR_WAGES = 1e-8  # they have about half as many right digits as the value
 
 
 def run(arguments: Namespace) -> int:
     grid = read_grid(arguments.grid)
-    for line in grid.account:
-        print(line)
+    describe_tables(grid, shown=True)
     with _client(arguments.workers, arguments.scheduler) as client:
-        sweep, reused = run_grid(
-            grid, arguments.out, client, arguments.device, not arguments.no_progress
-        )
+        options = arguments.device, not arguments.no_progress, arguments.tables
+        sweep, reused = run_grid(grid, arguments.out, client, *options)
+    written = [RESULTS, *FILES.values()] if arguments.tables else [RESULTS]
     table = sweep.table
     print(
         f"{len(table)} point{'s' * (len(table) > 1)}: {reused} already stored, "
         f"{len(table) - reused} new; {table['converged'].sum()} converged\n"
-        f"wrote {arguments.out / RESULTS}"
+        f"wrote {', '.join(str(arguments.out / name) for name in written)}"
     )
+    if arguments.tables and (tol := table["tol"].max()) > _TOL_FOR_WAGES:
+        print(f"at tol = {tol:g}, wages and sizes have few right digits; set tol = 1e-10 for more")
     if shortfall := describe_shortfall(sweep):
         print(f"torchwot: warning: {shortfall}", file=sys.stderr)
     return 1 if shortfall else 0

@@ -1,9 +1,16 @@
 """What the commands and sweep files may name, and help with names that are wrong."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterable
 
 COSTS = ("quadratic", "ces")
+
+
+def name_key(name: str) -> str:
+    """What is left of a name when case, spaces and underscores do not count."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

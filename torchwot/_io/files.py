@@ -49,6 +49,16 @@ def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -
         file.write(json.dumps(content, indent=indent, allow_nan=False).encode() + b"\n")
 
 
+def require_writable(paths: Iterable[Path]) -> None:
+    """Fail before the work is done, if a file that it would replace is in use."""
+    for path in paths:
+        try:
+            with suppress(FileNotFoundError):
+                path.open("r+b").close()
+        except OSError as error:
+            raise _about(path, error) from error
+
+
 def protect_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     existing = [output for output in outputs if output.exists()]
     for given in inputs:

@@ -9,7 +9,7 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"plot": "matplotlib", "dask": "dask[distributed]"}[extra]
+        package = {"plot": "matplotlib", "dask": "dask[distributed]", "parquet": "pyarrow"}[extra]
         raise ImportError(
             f"{purpose} needs {package}, from torchwot's '{extra}' extra. "
             f"Install it with: pip install '{package}'"

@@ -1,13 +1,14 @@
 """The paper's labour markets, and plots of their solutions."""
 
 from torchwot.economics._markets import Market, market, skill_profile
+from torchwot.economics._plan_plot import plot_plan
 from torchwot.economics._plots import (
     plot_convergence,
     plot_firm_sizes,
     plot_isowages,
     plot_marginal,
-    plot_plan,
     plot_sorting,
+    plot_wages,
 )
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "plot_marginal",
     "plot_plan",
     "plot_sorting",
+    "plot_wages",
     "skill_profile",
 ]

@@ -2,18 +2,19 @@
 
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from torchwot._io.tables.formats.text import decode
 from torchwot._io.tables.options import options_for
-from torchwot._io.tables.pair import read_pair
+from torchwot._io.tables.pair import Pair, read_pair
 from torchwot._io.tables.table import Table, read_table
-from torchwot._io.tables.text import read_text
 from torchwot.sweeps._point import Point, digest_arrays, point_key
 from torchwot.sweeps._settings import AXES, CES, MARKET, MOST_POINTS, TABLES, read_settings
 
@@ -23,8 +24,11 @@ GridSource = str | os.PathLike[str] | Mapping[str, Any]
 @dataclass(frozen=True)
 class Grid:
     points: list[Point]
-    tables: list[Path]
-    account: list[str]  # how each table was read
+    pairs: dict[tuple[str, ...], Pair]  # by x, y and cost; none for built-in markets
+
+    @property
+    def tables(self) -> list[Path]:
+        return [side.table.path for pair in self.pairs.values() for side in (pair.x, pair.y)]
 
 
 def read_grid(source: GridSource) -> Grid:
@@ -33,12 +37,17 @@ def read_grid(source: GridSource) -> Grid:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"grid must be a dictionary or the path of a TOML file, got {source!r}")
     path = Path(source)
-    text, _ = read_text(path, None, None)
+    text, _ = decode(path, path.read_bytes(), None, None)
     try:
-        axes, options = _complete(tomllib.loads("\n".join(text.splitlines())))
+        axes, options = _complete(tomllib.loads(_plain_spaces("\n".join(text.splitlines()))))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return _expand(axes, options, path.parent)
+
+
+def _plain_spaces(text: str) -> str:
+    """TOML refuses the no-break spaces that a web page leaves around a key."""
+    return re.sub(r"(?m)^[^\S\n]*(\w+)[^\S\n]*=[^\S\n]*", r"\1 = ", text)
 
 
 def _complete(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[str, Any]]:
@@ -55,7 +64,7 @@ def _complete(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[str,
             raise ValueError(f"{name} is for the built-in markets, but x and y name tables")
         if not has_tables and name in options:
             raise ValueError(f"{name} is for reading tables, but x and y name none")
-        if name in CES and "ces" not in cost:
+        if name in (*CES, "productivity") and "ces" not in cost:
             raise ValueError(f'{name} needs cost = "ces"')
     if not has_tables and cost != ["ces"]:
         raise ValueError('the built-in markets need cost = "ces"; give tables as x and y')
@@ -83,22 +92,21 @@ def _combinations(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
 
 def _expand(axes: dict[str, list[Any]], options: dict[str, Any], folder: Path) -> Grid:
     if "x" not in axes:
-        return Grid([Point(point_key(p), p, None) for p in _combinations(axes)], [], [])
+        return Grid([Point(point_key(p), p, None) for p in _combinations(axes)], {})
 
     @cache
     def table(side: str, name: str) -> Table:
         return read_table(folder / name, options_for(side, options))
 
-    problems, account = {}, []
-    for x, y, cost in product(axes["x"], axes["y"], axes["cost"]):
-        # Notes depend on the pairing, so each one starts from its own copy.
-        first, second = (replace(t, notes=[*t.notes]) for t in (table("x", x), table("y", y)))
-        pair = read_pair(first, second, cost)
-        problems[x, y, cost] = pair.arrays, digest_arrays(pair.arrays)
-        account += [pair.x.account(), pair.y.account()]
+    # Notes depend on the pairing, so each one starts from its own copies.
+    pairs: dict[tuple[str, ...], Pair] = {
+        (x, y, cost): read_pair(table("x", x).copy(), table("y", y).copy(), cost)
+        for x, y, cost in product(axes["x"], axes["y"], axes["cost"])
+    }
+    digests = {inputs: digest_arrays(pair.arrays) for inputs, pair in pairs.items()}
     points = []
     for parameters in _combinations(axes):
-        arrays, data = problems[parameters["x"], parameters["y"], parameters["cost"]]
-        points.append(Point(point_key(parameters, data), parameters, arrays))
-    paths = [folder / name for name in (*axes["x"], *axes["y"])]
-    return Grid(points, paths, list(dict.fromkeys(account)))
+        inputs = parameters["x"], parameters["y"], parameters["cost"]
+        key = point_key(parameters, digests[inputs])
+        points.append(Point(key, parameters, pairs[inputs].arrays))
+    return Grid(points, pairs)

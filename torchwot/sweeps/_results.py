@@ -61,12 +61,15 @@ class Sweep:
 
     def solution(self, row: int) -> StoredSolution:
         """The solution of a row, given by its index in ``table``."""
+        return self._solution(row, with_plan=True)
+
+    def _solution(self, row: int, with_plan: bool) -> StoredSolution:
         point = self._points[row]
         if point["key"] not in self._stored:
             reason = point.get("error", "it is pending, so run the sweep again")
             raise ValueError(f"row {row} has no solution: {reason}")
         names = [f.name for f in fields(StoredSolution) if f.name != "plan"]
-        names += ["plan"] * point["parameters"]["plan"]
+        names += ["plan"] * (with_plan and point["parameters"]["plan"])
         arrays = read_point(self._stored[point["key"]], names)
         status = torch.tensor(Status[arrays.pop("status").item().upper()], device="cpu")
         return StoredSolution(status=status, **{k: torch.from_numpy(v) for k, v in arrays.items()})

@@ -17,6 +17,7 @@ from torchwot._runtime.status import ConvergenceWarning, warn
 from torchwot.sweeps import _store
 from torchwot.sweeps._batches import make_batches
 from torchwot.sweeps._cluster import solve_on_cluster
+from torchwot.sweeps._export import FILES, export_tables
 from torchwot.sweeps._grid import Grid, GridSource, read_grid
 from torchwot.sweeps._point import Point
 from torchwot.sweeps._results import Sweep, load
@@ -24,6 +25,8 @@ from torchwot.sweeps._solving import Arrays, Failure, solve_batch
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_DERIVED = (Path(_store.RESULTS), *FILES.values())
 
 
 def run(
@@ -33,6 +36,7 @@ def run(
     client: "Client | None" = None,
     device: str | torch.device = "cpu",
     progress: bool = True,
+    tables: bool = False,
 ) -> Sweep:
     """Solve every point of a grid that the folder ``out`` does not hold yet.
 
@@ -42,27 +46,27 @@ def run(
         client: a Dask client to solve on. Only this process reads tables and writes results.
         device: where the solver runs, here or on each worker.
         progress: show a bar, and how each table was read.
+        tables: also write every point's profits, sizes and wages, in the folder ``tables``.
 
     Warns:
         ConvergenceWarning: once, if any point failed or did not converge.
     """
     expanded = read_grid(grid)
-    if progress:
-        for line in expanded.account:
-            tqdm.write(line)
-    sweep, _ = run_grid(expanded, Path(out), client, str(device), progress)
+    describe_tables(expanded, shown=progress)
+    sweep, _ = run_grid(expanded, Path(out), client, str(device), progress, tables)
     if shortfall := describe_shortfall(sweep):
         warn(shortfall, ConvergenceWarning)
     return sweep
 
 
 def run_grid(
-    grid: Grid, folder: Path, client: "Client | None", device: str, progress: bool
+    grid: Grid, folder: Path, client: "Client | None", device: str, progress: bool, tables: bool
 ) -> tuple[Sweep, int]:
     """The finished sweep, and how many of its points were stored already."""
+    folder = folder.absolute()
     if client is None:
         usable_device(device)
-    protect_inputs(grid.tables, [folder / _store.RESULTS])
+    protect_inputs(grid.tables, [folder / name for name in _DERIVED])
     try:
         with _store.claim(folder):
             _begin(folder, _manifest(grid, {}))
@@ -73,15 +77,26 @@ def run_grid(
                 _store.write_manifest(folder, _manifest(grid, errors))
             sweep = load(folder)
             write_table(folder / _store.RESULTS, sweep.table)
+            if tables:
+                export_tables(grid, sweep)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             advice = "finished points are kept, so free some space and run the sweep again"
-        elif error.filename == str(folder / _store.RESULTS):
+        elif error.filename in [str(folder / name) for name in _DERIVED]:
             advice = "finished points are kept"
         else:
             raise
         raise OSError(error.errno, f"{error.strerror}; {advice}", error.filename) from error
     return sweep, sum(point.key in stored for point in grid.points)
+
+
+def describe_tables(grid: Grid, shown: bool) -> None:
+    """Print how each table was read. Its warnings are given even if that is not shown."""
+    sides = [side for pair in grid.pairs.values() for side in (pair.x, pair.y)]
+    for account in dict.fromkeys(side.account() for side in sides if shown):
+        tqdm.write(account)
+    for warning in dict.fromkeys(warning for side in sides for warning in side.warnings):
+        warn(warning, UserWarning)
 
 
 def describe_shortfall(sweep: Sweep) -> str:
@@ -108,8 +123,9 @@ def _manifest(grid: Grid, errors: dict[str, str]) -> list[dict[str, Any]]:
 
 def _begin(folder: Path, manifest: list[dict[str, Any]]) -> None:
     if not (folder / _store.MANIFEST).exists() or _store.read_manifest(folder) != manifest:
-        # If this run is killed, the last grid's table must not pass for this one's.
-        remove(folder / _store.RESULTS)
+        # If this run is killed, the last grid's tables must not pass for this one's.
+        for name in _DERIVED:
+            remove(folder / name)
         _store.write_manifest(folder, manifest)
 
 

@@ -39,12 +39,18 @@ SOLVER = {  # passed to `solve` as they are
 }
 AXES = {**MARKET, **TABLES, "cost": Key(str, None, COSTS), **CES, **SOLVER, "plan": Key(bool, True)}
 
-_OPTION_KINDS = {"columns": list, "labels": list, "header_row": int, "last_row": int}
+_OPTION_KINDS = {
+    "columns": list,
+    "labels": list,
+    "header_row": int,
+    "last_row": int,
+    "drop_missing": bool,
+}
 TABLE_OPTIONS = {
     side + name: Key(_OPTION_KINDS.get(name, str))
     for side in ("", "x_", "y_")
     for name in OPTION_NAMES
-}
+} | {"productivity": Key(str)}
 _SYNONYMS = {"wotuk": "unnormalized", "model": "unnormalized", "tolerance": "tol"}
 _KIND_NAMES = {str: "text", int: "a whole number", float: "a finite number", bool: "true or false"}
 
@@ -60,6 +66,8 @@ def read_settings(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[
         elif TABLE_OPTIONS[name].kind is list:
             options[name] = _values(name, value, Key(str))
         else:
+            is_sheet_number = name.endswith("sheet") and type(value) is int
+            value = str(value) if is_sheet_number else value
             options[name] = _checked(name, value, TABLE_OPTIONS[name])
     return axes, options
 

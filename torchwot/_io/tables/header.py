@@ -1,17 +1,16 @@
 """Which row holds the names of the columns."""
 
 from collections import Counter
-from pathlib import Path
 
+from torchwot._io.tables.formats.sheet import Row
 from torchwot._io.tables.notation import is_number
 from torchwot._io.tables.options import TableOptions
-from torchwot._io.tables.rows import Row
 
 _SEARCHED_ROWS = 200
 
 
 def split_at_header(
-    path: Path, rows: list[Row], options: TableOptions
+    source: str, rows: list[Row], options: TableOptions
 ) -> tuple[list[Row], Row, list[Row]]:
     """The rows above the header, the header, and the rows of data."""
     if options.header_row == 0:
@@ -19,18 +18,18 @@ def split_at_header(
         return [], Row(0, [f"column_{k + 1}" for k in range(width)]), rows
     numbers = [row.number for row in rows]
     if options.header_row is None:
-        place = _find_header(path, rows[:_SEARCHED_ROWS], options)
+        place = _find_header(source, rows[:_SEARCHED_ROWS], options)
     elif options.header_row in numbers:
         place = numbers.index(options.header_row)
     else:
         raise ValueError(
-            f"{path}, row {options.header_row}: there are no column names here; "
+            f"{source}, row {options.header_row}: there are no column names here; "
             f"check {options.spell('header_row')}"
         )
     return rows[:place], rows[place], rows[place + 1 :]
 
 
-def _find_header(path: Path, rows: list[Row], options: TableOptions) -> int:
+def _find_header(source: str, rows: list[Row], options: TableOptions) -> int:
     """The first row of words that is as wide as the data. A title is narrower, or stands apart."""
     counts = Counter(_filled(row) for row in rows if _number_places(row))
     width = max(counts, key=lambda count: (counts[count], count), default=_filled(rows[-1]))
@@ -45,18 +44,18 @@ def _find_header(path: Path, rows: list[Row], options: TableOptions) -> int:
         elif _filled(row) >= width and (following is None or _number_places(following)):
             break  # the data have begun
     if best is None:
-        raise _no_header(path, rows[0], options)
+        raise _no_header(source, rows[0], options)
     below = next(filter(None, map(_number_places, rows[best + 1 :])), None)
     for row in rows[:best]:
         if below and _filled(row) >= width and _number_places(row) >= below:
-            raise _no_header(path, row, options)
+            raise _no_header(source, row, options)
     return best
 
 
-def _no_header(path: Path, row: Row, options: TableOptions) -> ValueError:
+def _no_header(source: str, row: Row, options: TableOptions) -> ValueError:
     column = min(_number_places(row))
     return ValueError(
-        f"{path}, row {row.number}, column {column + 1}: expected a column name, got the number "
+        f"{source}, row {row.number}, column {column + 1}: expected a column name, got the number "
         f"{row.cells[column]!r}; give the row of the names with {options.spell('header_row')}, "
         "or 0 if there are none"
     )

@@ -4,8 +4,9 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from torchwot._io.choices import name_key
 from torchwot._io.tables.numbers import is_identifier, is_numeric
-from torchwot._io.tables.table import Table, name_key
+from torchwot._io.tables.table import Table
 
 WEIGHT_NAMES = ("weight", "weights", "count", "headcount", "mass", "frequency")
 
@@ -22,7 +23,7 @@ class Match(NamedTuple):
 def match_columns(x: Table, y: Table, cost: str) -> Match:
     x_names, y_names = _candidates(x), _candidates(y)
     if cost != "ces":
-        return _pair(x, x_names, y, y_names, name_key)
+        return _match_coordinates(x, x_names, y, y_names)
     key = _skill_key
     if any(len(set(map(key, names))) < len(names) for names in (x_names, y_names)):
         key = name_key
@@ -31,12 +32,24 @@ def match_columns(x: Table, y: Table, cost: str) -> Match:
     if productivity is None:
         if len(match.x) < len(x_names) or list(map(key, match.x)) != list(map(key, match.y)):
             raise ValueError(
-                f"{x.path}: CES needs a productivity and one α for each of {y_names}, and the "
-                f"columns are {x_names}; name one 'productivity', or list it first in "
-                f"{x.options.spell('columns')}"
+                f"{x.source}: CES needs a productivity and one α for each of {y_names}, and the "
+                f"columns are {x_names}; name it with {x.options.style('productivity')}, "
+                f"and the α with {x.options.spell('columns')}"
             )
         x.notes.append("no column is named 'productivity', so every firm's is 1")
     return match._replace(productivity=productivity)
+
+
+def _match_coordinates(x: Table, x_names: list[str], y: Table, y_names: list[str]) -> Match:
+    named = _named_productivity(x)
+    if named is None or x.options.productivity:  # a sweep may name it for its other cost
+        return _pair(x, [name for name in x_names if name != named], y, y_names, name_key)
+    hint = f"a column {named!r}, so you probably want {x.options.style('cost')} ces"
+    x.notes.append(f"it has {hint}; the quadratic cost only measures distances")
+    try:
+        return _pair(x, x_names, y, y_names, name_key)
+    except ValueError as error:
+        raise ValueError(f"{x.source} has {hint}; for the quadratic cost, {error}") from None
 
 
 def weight_column(table: Table) -> str | None:
@@ -55,7 +68,7 @@ def _candidates(table: Table) -> list[str]:
         names = [name for name in table.names if name not in aside and is_numeric(table, name)]
         if not names:
             raise ValueError(
-                f"{table.path} has no column of numbers to use among {table.names}; "
+                f"{table.source} has no column of numbers to use among {table.names}; "
                 f"name them with {spell('columns')}, or set {spell('delimiter')}"
             )
         return names
@@ -63,7 +76,7 @@ def _candidates(table: Table) -> list[str]:
     for name in names:
         if name in aside or names.count(name) > 1:
             raise ValueError(
-                f"{table.path}: the column {name!r} is named twice in {spell('columns')}, "
+                f"{table.source}: the column {name!r} is named twice in {spell('columns')}, "
                 f"{spell('labels')} and {spell('weight')}"
             )
     return names
@@ -74,21 +87,36 @@ def _skill_key(name: str) -> str:
     return _AFFIX.sub("", name_key(name))
 
 
+def _named_productivity(x: Table) -> str | None:
+    if x.options.productivity is not None:
+        name = x.find(x.options.productivity, "productivity")
+        if name in _set_aside(x):
+            raise ValueError(f"{x.source}: the productivity {name!r} is also a label or the weight")
+        return name
+    names = map(x.lookup, _PRODUCTIVITY_NAMES)
+    return next((name for name in names if name and name not in _set_aside(x)), None)
+
+
 def _find_productivity(
     x: Table, names: list[str], skills: list[str], key: Callable[[str], str]
 ) -> str | None:
-    aside = _set_aside(x)
-    named = [name for name in map(x.lookup, _PRODUCTIVITY_NAMES) if name and name not in aside]
-    has_one_more = len(names) == len(skills) + 1
-    if named and (named[0] in names or not has_one_more):
-        return named[0]
+    named, has_one_more = _named_productivity(x), len(names) == len(skills) + 1
+    if named and (x.options.productivity or named in names or not has_one_more):
+        return named
     if not has_one_more:
         return None
     skill_keys = set(map(key, skills))
     spare = next((name for name in names if key(name) not in skill_keys), None)
     if spare is None or x.options.columns:
         return spare
-    return None if name_key(spare) in WEIGHT_NAMES else spare
+    if name_key(spare) in WEIGHT_NAMES:
+        return None
+    x.warnings.append(
+        f"the column {spare!r} was taken for the productivity, as it matches no skill; name the "
+        f"right one with {x.options.style('productivity')}, or if there is none list {spare!r} in "
+        f"{x.options.spell('labels')}"
+    )
+    return spare
 
 
 def _pair(
@@ -106,12 +134,12 @@ def _pair(
     x_spare, y_spare = len(x_keys) > len(shared), len(y_keys) > len(shared)
     drops_chosen = (x_spare and x.options.columns) or (y_spare and y.options.columns)
     if shared and not (x_spare and y_spare) and not drops_chosen:
-        for table, keys, other in ((x, x_keys, y), (y, y_keys, x)):
+        for table, keys in ((x, x_keys), (y, y_keys)):
             if spare := [name for k, name in keys.items() if k not in shared]:
-                table.notes.append(f"not used, as {other.path.name} has no match: {spare}")
+                table.notes.append(f"not used, as the other table has no match: {spare}")
         return Match([x_keys[name] for name in shared], [y_keys[name] for name in shared])
     if not shared and len(x_names) == len(y_names):
-        x.notes.append(f"matched with {y.path.name} by position, as the column names differ")
+        x.notes.append("matched with the other table by position, as the column names differ")
         return Match(x_names, y_names)
     raise _mismatch(x, x_names, y, y_names)
 
@@ -131,6 +159,6 @@ def _with_namesakes(
 
 def _mismatch(x: Table, x_names: list[str], y: Table, y_names: list[str]) -> ValueError:
     return ValueError(
-        f"cannot match the columns {x_names} of {x.path} with {y_names} of {y.path}; list them "
+        f"cannot match the columns {x_names} of {x.source} with {y_names} of {y.source}; list them "
         f"in matching order with {x.options.spell('columns')} and {y.options.spell('columns')}"
     )

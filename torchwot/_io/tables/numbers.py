@@ -1,17 +1,25 @@
 """The numbers in a table's columns."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchwot._io.tables.notation import MARKS, fits, is_missing, is_number, to_float
+from torchwot._io.choices import name_key
+from torchwot._io.tables.notation import MARKS, fits, has_mark, is_missing, is_number, to_float
 from torchwot._io.tables.table import Table
+from torchwot._io.tables.totals import find_totals
 
 _IDENTIFIER_NAME = re.compile(r"|Unnamed: 0|(?i:(.*[\s_.-])?id)|.*[a-z]I[Dd]")
+_COUNTER_NAMES = ("index", "level0", "row", "obs", "no", "no.", "nr", "nr.", "#")
 _ZERO_PADDED = re.compile(r"0\d+")
-_TOTAL = re.compile(r"((grand|sub) ?)?(total[es]?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _MARK_NAMES = {".": "point", ",": "comma"}
+
+
+class Numbers(NamedTuple):
+    frame: pd.DataFrame  # float64, without the rows that were left out
+    dropped: int  # rows with a missing number
 
 
 def is_numeric(table: Table, name: str) -> bool:
@@ -24,18 +32,26 @@ def is_identifier(table: Table, name: str) -> bool:
     cells = table.cells[name]
     if _IDENTIFIER_NAME.fullmatch(name):
         return True
+    if (
+        name_key(name) in _COUNTER_NAMES
+        and all(map(str.isdigit, cells.iloc[:-1]))
+        and cells.is_unique
+    ):
+        return True
     return any(map(_ZERO_PADDED.fullmatch, cells)) and all(
         map(str.isdigit, filter(is_number, cells))
     )
 
 
-def read_numbers(table: Table, names: list[str]) -> pd.DataFrame:
-    """The columns as float64. Every cell must be a finite number with only one reading."""
+def read_numbers(table: Table, names: list[str], weight: str | None) -> Numbers:
+    """Every cell must be a finite number with only one reading, or in a row that is left out."""
     cells = table.cells[names]
     fitting = {mark: cells.map(fits, mark=mark).astype(bool) for mark in MARKS}
-    unreadable = ~fitting["."] & ~fitting[","]
-    if place := first_place(unreadable):
-        raise _not_a_number(table, *place, [name for name in names if unreadable[name].any()])
+    present = fitting["."] | fitting[","]
+    if not present.all(axis=None):
+        _require_numbers(table, ~present & ~cells.where(~present, "").map(is_missing).astype(bool))
+    cells = cells.where(present, "0")
+    fitting = {mark: fit | ~present for mark, fit in fitting.items()}
     mark = table.options.decimal or _find_decimal_mark(table, cells, fitting)
     if place := first_place(~fitting[mark]):
         raise table.error(
@@ -43,17 +59,16 @@ def read_numbers(table: Table, names: list[str]) -> pd.DataFrame:
             f"{cells.at[place]!r} is not a number with a decimal {_MARK_NAMES[mark]}; write every "
             f"number the same way, or set {table.options.spell('decimal')}",
         )
-    numbers = cells.map(to_float, mark=mark).astype(float)
-    if place := first_place(~np.isfinite(numbers)):
+    numbers = cells.map(to_float, mark=mark).astype(float).where(present)
+    if place := first_place(np.isinf(numbers)):
         raise table.error(*place, f"{cells.at[place]!r} is too large for a number")
     separator = "," if mark == "." else "."
-    if place := first_place(cells.map(lambda cell: separator in cell)):
+    if place := first_place(cells.map(has_mark, mark=separator)):
         table.notes.append(
             f"{separator!r} separates thousands: {cells.at[place]!r} in row {place[0]} "
             f"is {numbers.at[place]:.15g}"
         )
-    _refuse_totals(table, numbers)
-    return numbers
+    return _complete_rows(table, numbers.drop(find_totals(table, numbers, mark, weight)))
 
 
 def first_place(chosen: pd.DataFrame) -> tuple[int, str] | None:
@@ -62,18 +77,43 @@ def first_place(chosen: pd.DataFrame) -> tuple[int, str] | None:
     return (int(chosen.index[rows[0]]), chosen.columns[columns[0]]) if len(rows) else None
 
 
-def _not_a_number(table: Table, row: int, name: str, spoilt: list[str]) -> ValueError:
-    cell, spell = table.cells.at[row, name], table.options.spell
-    fix = f"correct it, or leave the column out with {spell('labels')} or {spell('columns')}"
-    if len(spoilt) > 1:
-        fix += f" (all the columns with such cells: {','.join(spoilt)})"
-    if not any(map(is_number, table.cells.loc[row])):
-        if row == table.cells.index[0]:
-            fix = f"delete this row, or if it holds the column names set {spell('header_row')}"
-        elif row == table.cells.index[-1]:
-            fix = f"correct it, or end the table above this row with {spell('last_row')}"
-    found = repr(cell[:60]) if cell else "a blank"
-    return table.error(row, name, f"expected a number, got {found}; {fix}")
+def _complete_rows(table: Table, numbers: pd.DataFrame) -> Numbers:
+    if not table.options.drop_missing:
+        _require_numbers(table, numbers.isna())
+    complete = numbers.dropna()
+    dropped = numbers.index.difference(complete.index).tolist()
+    if complete.empty:
+        gaps = list(numbers.columns[numbers.isna().any()])
+        raise ValueError(f"{table.source}: every row lacks a number in one of the columns {gaps}")
+    if dropped:
+        shown = ", ".join(map(str, dropped[:10])) + ", …" * (len(dropped) > 10)
+        table.notes.append(
+            f"dropped {len(dropped)} of {len(numbers)} rows for a missing number: "
+            f"row{'s' * (len(dropped) > 1)} {shown}"
+        )
+    return Numbers(complete, len(dropped))
+
+
+def _require_numbers(table: Table, spoilt: pd.DataFrame) -> None:
+    if not (place := first_place(spoilt)):
+        return
+    row, cell, spell = place[0], table.cells.at[place], table.options.spell
+    fixes = ["correct it"]
+    if is_missing(cell):
+        fixes.append(f"leave out such rows with {table.options.style('drop_missing')}")
+    if row == table.cells.index[0] and not any(map(is_number, table.cells.loc[row])):
+        fixes[0] = "delete this row"
+        fixes.append(f"if it holds the column names set {spell('header_row')}")
+    elif row == table.cells.index[-1] and spoilt.loc[row].sum() > min(1, spoilt.shape[1] - 1):
+        fixes.append(f"end the table above this row with {spell('last_row')} {row - 1}")
+    else:
+        fixes.append(f"leave the column out with {spell('labels')} or {spell('columns')}")
+        if len(names := spoilt.columns[spoilt.any()]) > 1:
+            fixes[-1] += f" (all the columns with such cells: {','.join(names)})"
+    # In a workbook, an error such as #DIV/0! and a formula never computed both read as blanks.
+    blank = "a blank" if table.sheet is None else "a blank, or a formula with no result"
+    found = repr(cell[:60]) if cell else blank
+    raise table.error(*place, f"expected a number, got {found}; {', or '.join(fixes)}")
 
 
 def _find_decimal_mark(table: Table, cells: pd.DataFrame, fitting: dict[str, pd.DataFrame]) -> str:
@@ -82,7 +122,7 @@ def _find_decimal_mark(table: Table, cells: pd.DataFrame, fitting: dict[str, pd.
         return "." if points >= commas else ","
     # Every cell fits both marks, so any that has one is like 1.234 or 1,234.
     doubtful = "," if table.delimiter == "," else ".,"
-    if place := first_place(cells.map(lambda cell: any(mark in cell for mark in doubtful))):
+    if place := first_place(cells.map(lambda cell: any(has_mark(cell, mark) for mark in doubtful))):
         cell = cells.at[place]
         raise table.error(
             *place,
@@ -90,20 +130,3 @@ def _find_decimal_mark(table: Table, cells: pd.DataFrame, fitting: dict[str, pd.
             f"give the decimal mark, '.' or ',', with {table.options.spell('decimal')}",
         )
     return "."
-
-
-def _refuse_totals(table: Table, numbers: pd.DataFrame) -> None:
-    """A row of totals would pass for one more point, far from the others."""
-    if table.options.last_row is not None or len(numbers) < 3:
-        return
-    row, above, last = int(numbers.index[-1]), numbers.iloc[:-1], numbers.iloc[-1]
-    named = [name for name in table.names if _TOTAL.fullmatch(table.cells.at[row, name])]
-    # In a few small integers, such as 1, 2, 3, the last is often the sum by chance.
-    is_sum = len(above) > 3 and np.allclose(last, above.sum(), rtol=1e-6, atol=0)
-    if named or (is_sum and (last.abs() > above.abs().max()).any()):
-        raise table.error(
-            row,
-            (named or list(numbers.columns))[0],
-            f"this looks like a row of totals; set {table.options.spell('last_row')} to "
-            f"{row - 1} to leave it out, or to {row} to keep it",
-        )

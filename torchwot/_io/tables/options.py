@@ -12,19 +12,25 @@ class TableOptions:
     columns: list[str] | None = None
     labels: list[str] | None = None
     weight: str | None = None
+    drop_missing: bool | None = None
+    sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     header_row: int | None = None
     last_row: int | None = None
+    productivity: str | None = None  # of the firms alone
     side: str = "x"
     style: Callable[[str], str] = str  # from ``x_weight`` to what this user types
 
     def spell(self, option: str, side: str | None = None) -> str:
         return self.style(f"{side or self.side}_{option}")
 
+    def spell_both(self, option: str) -> str:
+        return f"{self.spell(option, 'x')} and {self.spell(option, 'y')} apply to one file each"
 
-OPTION_NAMES = tuple(f.name for f in fields(TableOptions) if f.name not in ("side", "style"))
+
+OPTION_NAMES = tuple(field.name for field in fields(TableOptions)[:-3])  # each has an x_ and a y_
 
 
 def options_for(
@@ -37,6 +43,8 @@ def options_for(
         chosen[name] = settings.get(name) if own is None else own
     if chosen["delimiter"] in ("tab", r"\t"):
         chosen["delimiter"] = "\t"
+    if side == "x":
+        chosen["productivity"] = settings.get("productivity")
     options = TableOptions(**chosen, side=side, style=style)
     if options.delimiter is not None and (len(options.delimiter) != 1 or options.delimiter == '"'):
         raise ValueError(

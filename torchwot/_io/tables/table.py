@@ -1,26 +1,33 @@
 """A file as named columns of text."""
 
-import re
-import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
-from torchwot._io.choices import suggest
+from torchwot._io.choices import name_key, suggest
+from torchwot._io.tables.formats import read_sheet
+from torchwot._io.tables.formats.sheet import Row
 from torchwot._io.tables.header import split_at_header
 from torchwot._io.tables.options import TableOptions
-from torchwot._io.tables.rows import Row, read_rows
-from torchwot._io.tables.text import read_text
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     path: Path
+    sheet: str | None
     options: TableOptions
     cells: pd.DataFrame  # text, indexed by the rows' numbers in the file
-    delimiter: str
+    delimiter: str | None
     notes: list[str]  # what was assumed or left out, for the user to see
+    warnings: list[str]  # guesses that change the answer if they are wrong
+
+    @property
+    def source(self) -> str:
+        return _source(self.path, self.sheet)
+
+    def copy(self) -> "Table":
+        return replace(self, notes=[*self.notes], warnings=[*self.warnings])
 
     @property
     def names(self) -> list[str]:
@@ -33,37 +40,33 @@ class Table:
         """The column that the user meant by ``name`` in an option."""
         found = self.lookup(name)
         if found is None:
-            own_options = " and ".join(self.options.spell(option, side) for side in "xy")
+            hint = f" ({self.options.spell_both(option)})" * (option != "productivity")
             raise ValueError(
-                f"{self.path} has no column {name!r}; {suggest(name, self.names)} "
-                f"({own_options} apply to one file each)"
+                f"{self.source} has no column {name!r}; {suggest(name, self.names)}{hint}"
             )
         return found
 
     def error(self, row: int, column: str, problem: str) -> ValueError:
-        return ValueError(f"{self.path}, row {row}, column {column!r}: {problem}")
-
-
-def name_key(name: str) -> str:
-    """What is left of a name when case, spaces and underscores do not count."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+        return ValueError(f"{self.source}, row {row}, column {column!r}: {problem}")
 
 
 def read_table(path: Path, options: TableOptions) -> Table:
-    text, notes = read_text(path, options.encoding, options.spell("encoding"))
-    rows, delimiter = read_rows(path, text, options)
-    if not rows:
-        raise ValueError(f"{path} is empty")
-    above, header, body = split_at_header(path, rows, options)
+    sheet = read_sheet(path, options)
+    source, notes = _source(path, sheet.name), sheet.notes
+    if not sheet.rows:
+        raise ValueError(f"{source} is empty")
+    if sheet.starts_with_names:
+        options = replace(options, header_row=1)
+    above, header, body = split_at_header(source, sheet.rows, options)
     if not body:
-        raise ValueError(f"{path} has no rows of data below its header, row {header.number}")
+        raise ValueError(f"{source} has no rows of data below its header, row {header.number}")
     for row in above:
         title = " ".join(filter(None, row.cells))
         notes.append(f"row {row.number} is above the header and was skipped: {title[:60]!r}")
     if options.last_row is not None:
         notes.append(f"nothing below row {options.last_row} was read")
-    _check_lengths(path, header, body, options)
-    places = _named_places(path, header, body, options)
+    _check_lengths(source, header, body, options)
+    places = _named_places(source, header, body, options)
     if len(places) == 1:  # here an empty row may be a missing value
         empty = set(range(header.number + 1, body[-1].number)) - {row.number for row in body}
         if empty:
@@ -74,10 +77,14 @@ def read_table(path: Path, options: TableOptions) -> Table:
         columns=[header.cells[place] for place in places],
         dtype=object,
     )
-    return Table(path, options, cells, delimiter, notes)
+    return Table(path, sheet.name, options, cells, sheet.delimiter, notes, sheet.warnings)
 
 
-def _check_lengths(path: Path, header: Row, body: list[Row], options: TableOptions) -> None:
+def _source(path: Path, sheet: str | None) -> str:
+    return str(path) if sheet is None else f"{path}, sheet {sheet!r}"
+
+
+def _check_lengths(source: str, header: Row, body: list[Row], options: TableOptions) -> None:
     width = max(place + 1 for place, name in enumerate(header.cells) if name)
     # Spare separators are harmless if the header or every row has them.
     longest = max(len(header.cells), min(len(row.cells) for row in body))
@@ -97,17 +104,17 @@ def _check_lengths(path: Path, header: Row, body: list[Row], options: TableOptio
         else:
             continue
         raise ValueError(
-            f"{path}, row {row.number}, column {column}: this row has {count} "
+            f"{source}, row {row.number}, column {column}: this row has {count} "
             f"cell{'s' * (count > 1)} and the header has {width}; {fix}"
         )
 
 
-def _named_places(path: Path, header: Row, body: list[Row], options: TableOptions) -> list[int]:
+def _named_places(source: str, header: Row, body: list[Row], options: TableOptions) -> list[int]:
     """The columns that hold anything. The first may lack a name, as pandas' index does."""
     places: dict[str, int] = {}
     fix = f"or give the row of the names with {options.spell('header_row')}"
     for place, name in enumerate(header.cells):
-        where = f"{path}, row {header.number}, column {place + 1}"
+        where = f"{source}, row {header.number}, column {place + 1}"
         if not name and not any(place < len(row.cells) and row.cells[place] for row in body):
             continue
         if not name and place > 0:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchwot._io.files import replacing
@@ -21,9 +22,10 @@ def write_blocks(path: Path, blocks: Iterable[pd.DataFrame], texts: Iterable[Any
     with replacing(path) as file:
         for number, block in enumerate(blocks):
             header = [_as_text(name) for name in block.columns]
-            text = block.apply(_without_formulas).to_csv(
-                header=number == 0 and header, index=False, lineterminator="\r\n"
-            )
+            block = block.copy(deep=False)
+            for place in np.flatnonzero(~block.dtypes.map(pd.api.types.is_numeric_dtype)):
+                block.isetitem(place, _without_formulas(block.iloc[:, place]))
+            text = block.to_csv(header=number == 0 and header, index=False, lineterminator="\r\n")
             # Excel needs the mark to read UTF-8. It trips other readers, so ASCII goes without.
             if number == 0 and not all(str(cell).isascii() for cell in (*header, *texts)):
                 text = "\ufeff" + text
@@ -31,9 +33,7 @@ def write_blocks(path: Path, blocks: Iterable[pd.DataFrame], texts: Iterable[Any
 
 
 def _without_formulas(column: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column
-    texts = [cell for cell in column if isinstance(cell, str) and not is_missing(cell)]
+    texts = (cell for cell in column if isinstance(cell, str) and not is_missing(cell))
     if all(map(is_number, texts)):  # an unused column of numbers keeps its negative ones
         return column.map(lambda cell: cell if _is_negative_number(cell) else _as_text(cell))
     return column.map(_as_text)

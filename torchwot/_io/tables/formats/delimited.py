@@ -1,29 +1,24 @@
-"""From text to rows of cells."""
+"""CSV, with any delimiter."""
 
 import csv
 import io
 import re
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
+from torchwot._io.tables.formats.sheet import Row, Sheet, trimmed
+from torchwot._io.tables.formats.text import decode
 from torchwot._io.tables.notation import fits, is_number
 from torchwot._io.tables.options import TableOptions
 
-# A comma is the likeliest to appear inside a cell, so it is tried last.
-_DELIMITERS = ("\t", ";", "|", ",")
+# A comma is the likeliest to appear inside a cell, so it is tried late.
+_DELIMITERS = ("\t", ";", "|", ",", "，")
 _SAMPLE_LINES = 200
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
-_PADDING = re.compile(r"\A[\s\0\x1a\ufeff\u200b]+|[\s\0\x1a\ufeff\u200b]+\Z")
 
 
-class Row(NamedTuple):
-    number: int  # of its first line in the file, from 1
-    cells: list[str]
-
-
-def read_rows(path: Path, text: str, options: TableOptions) -> tuple[list[Row], str]:
-    """The rows that hold anything, and their delimiter."""
+def read_delimited(path: Path, data: bytes, options: TableOptions) -> Sheet:
+    text, notes = decode(path, data, options.encoding, options.spell("encoding"))
     lines = io.StringIO(text, newline="").readlines()[: options.last_row]
     delimiter = options.delimiter
     if lines and (declared := _DECLARATION.fullmatch(lines[0])):
@@ -32,9 +27,10 @@ def read_rows(path: Path, text: str, options: TableOptions) -> tuple[list[Row], 
     # Strict parsing refuses spaces after a closing quote, which do no harm.
     spaces = re.compile(rf'(?<=[^"]") +(?={re.escape(delimiter)}|\r?$)')
     try:
-        return _split(path, lines, delimiter), delimiter
+        rows = _split(path, lines, delimiter)
     except ValueError:
-        return _split(path, [spaces.sub("", line) for line in lines], delimiter), delimiter
+        rows = _split(path, [spaces.sub("", line) for line in lines], delimiter)
+    return Sheet(rows, delimiter=delimiter, notes=notes)
 
 
 def _split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
@@ -42,7 +38,7 @@ def _split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
     rows, number = [], 1
     try:
         for cells in reader:
-            cells = [_PADDING.sub("", cell) for cell in cells]
+            cells = list(map(trimmed, cells))
             if any(cells):
                 rows.append(Row(number, cells))
             number = reader.line_num + 1
