@@ -93,21 +93,37 @@ def certify(
     problem: Problem, candidates: Candidates, best: Certificate | None = None
 ) -> Certificate:
     """The best of the candidates and of an earlier certificate, on each side."""
+    latest = best_dual(problem, candidates.dual_points)
     plans = (p for plan in candidates.plans for p in roundings(problem, plan, candidates.are_rough))
-    primal, *rivals = [evaluate(problem, plan) for plan in plans] + ([best.primal] if best else [])
-    for rival in rivals:
+    primal, *rivals = [evaluate(problem, plan, latest) for plan in plans]
+    for rival in rivals + ([best.primal] if best else []):
         primal = choose(_beats(rival.value, primal.value, primal.value), rival, primal)
-    earlier = best.dual if best else _flat_dual(problem)
-    return Certificate(primal, best_dual(problem, candidates.dual_points, earlier))
+    dual = _valid_for(problem, primal, latest)
+    if earlier := _valid_for(problem, primal, best.dual) if best else _flat_dual(problem):
+        dual = choose(_beats(dual.bound, earlier.bound, dual.bound), earlier, dual)
+    return Certificate(primal, dual)
 
 
-def best_dual(problem: Problem, points: list[DualPoint], earlier: Dual | None = None) -> Dual:
+def _valid_for(problem: Problem, primal: Primal, dual: Dual) -> Dual:
+    """Lower a martingale's bound until it holds for the plan's own barycenters too.
+
+    Those may differ from the sources by rounding errors, which can make a great difference.
+    """
+    if not isinstance(problem.convex, MomentConstraint):
+        return dual
+    gradient, intercept = dual.tangent.gradient, dual.tangent.intercept
+    excess = dot(problem.a, intercept + dot(gradient, primal.moments)).clamp_(min=0)
+    excess.masked_fill_(primal.value.isinf(), 0)
+    tangent = Tangent(gradient, intercept - excess.unsqueeze(1))
+    return replace(dual, tangent=tangent, bound=dual.bound - excess)
+
+
+def best_dual(problem: Problem, points: list[DualPoint]) -> Dual:
     dual, *rivals = [_unguarded_dual(problem, point) for point in points]
     for rival in rivals:
         dual = choose(_beats(dual.bound, rival.bound, dual.bound), rival, dual)
     noise = _rounding_allowance(problem, dual)
-    dual = replace(dual, noise=noise, bound=dual.bound - noise)
-    return choose(_beats(dual.bound, earlier.bound, dual.bound), earlier, dual) if earlier else dual
+    return replace(dual, noise=noise, bound=dual.bound - noise)
 
 
 def _flat_dual(problem: Problem) -> Dual | None:
@@ -123,20 +139,25 @@ def _beats(lower: PerProblem, higher: PerProblem, holder: PerProblem) -> PerProb
     return (lower < higher) | holder.isnan()
 
 
-def evaluate(problem: Problem, plan: Plan) -> Primal:
-    z = problem.moments(plan)
+def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
+    """The plan meets its marginals only to rounding error, so it may pay less than any can."""
+    z, resolution = problem.moments(plan), problem.storage.resolution
     convex = dot(problem.a, problem.convex.value(z))
     linear = problem.linear.value(plan, problem.a, problem.b)
     divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(convex)
-    noise = torch.zeros_like(convex)
-    if not (problem.linear.is_zero or problem.convex.is_linear):
+    if problem.linear.matrix is None:
+        # The bound adds up terms of the same size, unless its tangent is a wild one.
+        noise = convex.abs().add_(problem.scale).mul_(8 * resolution)
+        noise = noise if dual is None else noise.fmin(dual.noise)
+    elif problem.convex.is_linear:
+        paid = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
+        noise = 2 * resolution * paid.add_(divergence + 1, alpha=problem.reg)
+    else:
         # In a Gram form the terms are far larger than their sum.
         size = convex.abs() + linear.abs() + problem.convex.hidden_size(problem.b)
-        noise = problem.convex.resolution * size
-    elif problem.linear.matrix is not None:
-        # The plan meets its marginals only to rounding error, so it may pay less than any can.
-        paid = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
-        noise = noise + 2 * problem.storage.resolution * paid
+        noise = problem.convex.resolution * (size + problem.reg)
+    if problem.linear.avoided is not None and dual is not None:
+        noise += _worth_of_marginal_errors(problem, plan, dual)
     value = (convex + linear + noise).add_(divergence, alpha=problem.reg)
     if problem.linear.avoided is not None or problem.convex.is_constraint:
         value = torch.where(_is_feasible(problem, plan, z), value, torch.inf)
@@ -150,10 +171,17 @@ def marginal_error(problem: Problem, plan: Plan) -> PerProblem:
     return error + dot(problem.a, (plan.row_sums(problem.b) - 1).abs())
 
 
+def _worth_of_marginal_errors(problem: Problem, plan: Plan, dual: Dual) -> PerProblem:
+    """At the potentials' prices. Rounding leaves such errors where it must avoid some pairs."""
+    rows = (plan.row_sums(problem.b) - 1) * dual.row
+    columns = (plan.column_sums(problem.a) - 1) * dual.column
+    return dot(problem.a, rows.abs_()) + dot(problem.b, columns.abs_())
+
+
 def _is_feasible(problem: Problem, plan: Plan, z: Moments) -> PerProblem:
     feasible = marginal_error(problem, plan) <= _MARGINAL_SLACK[problem.storage.dtype]
     if isinstance(problem.convex, MomentConstraint):
-        feasible &= ((z - problem.convex.required).abs() <= problem.convex.slack).all((1, 2))
+        feasible &= problem.convex.violation(z) <= 1
     return feasible
 
 

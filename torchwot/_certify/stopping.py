@@ -14,6 +14,7 @@ from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
 RUNNING = -1
+_MOST_EXCUSED_NOISE = 3e-7  # of the scale, near zero; less sends more float32 solves to float64
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
 STEPS_BEFORE_A_FORECAST = 20  # earlier gaps say little of the rate
 _TRUST_IN_A_FORECAST = 0.6  # more skips certificates, but steps on past the tolerance
@@ -50,7 +51,8 @@ class StoppingCriteria:
         if self.atol is not None:
             return self.tol * size + self.atol
         least = problem.zero_level
-        rounding = torch.minimum(4 * certificate.noise, self.tol / NEAR_ZERO * least)
+        excused = min(self.tol, _MOST_EXCUSED_NOISE) / NEAR_ZERO * least
+        rounding = torch.minimum(4 * certificate.noise, excused)
         return torch.where(size > least, self.tol * size, rounding.clamp(min=self.tol * least))
 
     def size_limits(self, problem: Problem) -> tuple[PerProblem, PerProblem]:

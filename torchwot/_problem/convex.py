@@ -67,12 +67,16 @@ class MomentConstraint(ConvexTerm):
     """0 where ``z = required``, and infinite elsewhere: a martingale."""
 
     required: Moments
-    slack: Annotated[Tensor, "B 1 d"]  # how far from it still counts as rounding error
+    slack: Moments  # how far from it still counts as rounding error
 
     is_constraint = True
 
     def tangent_with_gradient(self, gradient: Moments) -> Tangent:
         return Tangent(gradient, -dot(gradient, self.required))
+
+    def violation(self, z: Moments) -> PerProblem:
+        """The worst, in units of the slack."""
+        return ((z - self.required).abs() / self.slack).amax((1, 2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,13 +35,13 @@ from torchwot._runtime.shapes import (
 
 # The system in dv is singular: constants in WOT, and more where the support falls apart.
 RIDGE = 1e-13  # more always factors, and leaves more of the marginals unmet
-_ROW_RIDGE = 3e-16  # likewise for a row on one point, where more softens a martingale
+_ROW_RIDGE = 3e-3  # of that, for a row on one point, where more softens a martingale
 _LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
 _PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
-_CONSTRAINED_PROXIMAL_WEIGHT = 1e-5  # a martingale often has no interior, and large multipliers
+_CONSTRAINED_PROXIMAL_WEIGHT = 1e-4  # a martingale often has no interior, and large multipliers
 _NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
 _MOST_BANDS = 4  # likewise, and each is one more call
-_CONSTRAINT_STIFFNESS = 1e10  # stiffer holds a martingale sooner, and loses digits
+_CONSTRAINT_STIFFNESS = 1e11  # stiffer holds a martingale sooner, and loses digits
 _TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
 
 
@@ -86,7 +86,7 @@ class NormalEquations:
         self._padding, self._basis = problem.column_padding, rows.basis
         self._a = rows.a.unsqueeze(1)
         weighted = rows.basis.unsqueeze(1) * weights.unsqueeze(2)
-        self._factors = _row_factors(rows, weighted)
+        self._factors = _row_factors(rows, weighted, ridge)
         # These two stay apart: multiplying them out would square their condition number.
         self._cofactors = self._factors.mT / rows.a[..., None, None]
         self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
@@ -177,17 +177,22 @@ def factored(problem: Problem, scaling: PerPair, root: Blocks | None) -> KKTSyst
 
 def stiffness_floor(problem: Problem) -> PerPair:
     """A proximal term to add to ``1 / D``. Without it D grows until rounding drowns the step."""
-    weight = _CONSTRAINED_PROXIMAL_WEIGHT if problem.convex.is_constraint else _PROXIMAL_WEIGHT
-    floor = problem.fine_share(weight).unsqueeze(1)
-    return (floor * problem.a).unsqueeze(2) + (floor * problem.b).unsqueeze(1)
+    floor = problem.fine_share(_PROXIMAL_WEIGHT).unsqueeze(1)
+    if problem.convex.is_constraint:
+        floor = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
+    # It charges a move against the weights of both its ends, but in WOTUK a light firm may grow.
+    by_rows = floor * problem.b * (not problem.unnormalized)
+    return (floor * problem.a.clamp(min=_LEAST_WEIGHT)).unsqueeze(2) + by_rows.unsqueeze(1)
 
 
-def _row_factors(rows: RowModel, weighted: Annotated[Tensor, "B n d+1 m"]) -> Blocks:
+def _row_factors(
+    rows: RowModel, weighted: Annotated[Tensor, "B n d+1 m"], ridge: PerProblem
+) -> Blocks:
     """K_i such that ``K_iᵀ K_i / a_i`` inverts row i's own system. ``weighted`` is ``Ψ W_i``."""
     gram = torch.bmm(weighted.flatten(1, 2), rows.basis.mT).unflatten(1, weighted.shape[1:3])
     matrix = rows.root.mT @ gram @ rows.root
     diagonal = matrix.diagonal(dim1=2, dim2=3)
-    torch.add(rows.compliance, diagonal, alpha=1 + _ROW_RIDGE, out=diagonal)
+    diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1), value=_ROW_RIDGE).add_(rows.compliance)
     cholesky = torch.linalg.cholesky_ex(matrix).L
     return torch.linalg.solve_triangular(cholesky, rows.weighted_root, upper=False)
 

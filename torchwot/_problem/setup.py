@@ -20,6 +20,7 @@ _AVOIDED_ABOVE = 1e5  # times the typical cost; a higher limit lets one pair set
 _FORBIDDEN_COST = 1e30  # likewise: more than any plan would pay, and less than overflows
 _SENTINEL_COST = 1e20  # a number this large stands for infinity, unless a plan must pay it
 _GRAM_ROUNDINGS = 4  # allowed for in a bound; more is safer, and puts a floor under the gap
+_LIGHT_WEIGHT = 1e-4  # lighter sources may stray from a martingale in proportion; less stalls more
 _SAMPLED_ROWS = 5  # for the nearest pairs; more are a steadier guide, and cost a pass over y each
 _SHARE_OF_NEAREST = 0.01  # of their cost that counts as 0; it trades as `NEAR_ZERO` does
 _CURVATURE_SHARE = 0.01  # enough to give a scale where the gradient is 0, too little to raise it
@@ -165,7 +166,9 @@ def _constraint(
     slack = 1e-9 * spread + 4 * torch.finfo(dtype).eps * (spread + features.origin.abs())
     # The two means must be equal, which rounded inputs almost never are.
     mismatch = (features.mean - left_product(a, required)).unsqueeze(1)
-    return MomentConstraint(required + mismatch * (mismatch.abs() <= slack), slack)
+    required = required + mismatch * (mismatch.abs() <= slack)
+    lightness = (_LIGHT_WEIGHT / a.where(a > 0, 1.0)).clamp(min=1).unsqueeze(2)
+    return MomentConstraint(required, slack.maximum(1e-9 * spread * lightness))
 
 
 def _with_scale(problem: Problem) -> Problem:
@@ -216,7 +219,8 @@ def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:
     # Points that differ by rounding errors alone are one point, and show nothing of the spacing.
     is_apart = costs > max((2 * torch.finfo(problem.result_dtype).eps) ** 2, 1e-20)
     nearest = costs.where(is_apart, 1.0).amin(2).sort().values[:, (costs.shape[1] - 1) // 2]
-    return problem.scale * (_SHARE_OF_NEAREST * nearest).clamp_(max=NEAR_ZERO)
+    level = problem.scale * (_SHARE_OF_NEAREST * nearest).clamp_(max=NEAR_ZERO)
+    return level.clamp_(min=NEAR_ZERO**2 * problem.reg)  # the KL term has rounding errors too
 
 
 def _root_mean_square(a: PerSource, left: Tall, b: PerTarget, right: Thin) -> PerProblem:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _DIRECT_UP_TO = 4  # coordinates; with more, a matrix product is faster than their differences
+_JUST_UNDER_ONE = 1 - 2e-15  # outweighs rounding errors, so that equal points are 0 apart
 
 
 def distances(x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
@@ -21,8 +22,9 @@ class _Distances(torch.autograd.Function):
         else:
             # The root keeps half of the digits of a product, and float64 has twice those needed.
             left, right = _centred(x, y)
-            squares = (left @ right.mT).mul_(-2).add_(left.square().sum(-1).unsqueeze(-1))
-            squares += right.square().sum(-1).unsqueeze(-2)
+            squares = (left @ right.mT).mul_(-2)
+            squares.add_(left.square().sum(-1).unsqueeze(-1), alpha=_JUST_UNDER_ONE)
+            squares.add_(right.square().sum(-1).unsqueeze(-2), alpha=_JUST_UNDER_ONE)
             found = squares.to(dtype).clamp_(min=0).sqrt_()
         ctx.save_for_backward(x, y, found)
         return found

@@ -5,6 +5,7 @@ from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerProblem, PerTarget
 
 _EASY_WEIGHT = 15.0  # Sinkhorn is quick from scratch at temperatures down to scale / this
+_EXACT_COOLING = 100.0  # a step, in WOTUK; more outruns the potential that keeps exponents small
 # A review costs more operations than a step. Rarer ones let an unstable length last longer.
 STEPS_A_REVIEW = 8
 STEPS_ALL_REVIEWED = 6  # at the start, while the length is far off
@@ -25,6 +26,8 @@ def first_with_reg(problem: Problem) -> PerProblem:
 
 def for_linear_cost(problem: Problem, weight: PerProblem, column_ratio: PerTarget) -> PerProblem:
     """Nothing else limits a linear cost: cool at whatever rate the projections can follow."""
+    if problem.unnormalized:
+        return _step_to(problem, _EXACT_COOLING * weight)
     lag = _lag(problem, weight, column_ratio)
     return (2 * MOST_LAG / lag).clamp(max=1).square() * _step_to(problem, weight)
 

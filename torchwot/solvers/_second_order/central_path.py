@@ -60,6 +60,10 @@ def cold_start(problem: Problem) -> InteriorState:
     margins = row_margin.unsqueeze(2) + column_margin.unsqueeze(1)
     slack += margins
     density = torch.ones_like(slack)
+    if problem.has_hard_constraints:
+        # Few plans may be feasible, and steps reach one far more surely from above all of them.
+        a, b = problem.a.unsqueeze(2), problem.b.unsqueeze(1)
+        density = torch.maximum(a, b).reciprocal().where(a * b > 0, 1.0)
     if problem.linear.avoided is not None:
         density = torch.where(problem.linear.avoided, margins / slack, density)
     return _state(problem, density, slack, row - row_margin, column - column_margin, gradient)

@@ -37,6 +37,7 @@ _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)  # each costs a value of h; finer ones wast
 _CENTRING_POWER = 8  # Mehrotra's is 3; a higher one lowers μ faster, and centres less
 _LEAST_SIGMA = 1e-6  # a lower one ends sooner, and strays further from the path
 _MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
+_MU_WHILE_INFEASIBLE = 1e-6  # over the scale; higher finds a martingale more surely, and later
 _LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
 
 _Lengths = Annotated[Tensor, "B 2 1 1"]  # of a step in π, and of one in S and the potentials
@@ -195,6 +196,11 @@ class _Linearisation:
             weights, side = (problem.b, 1) if problem.unnormalized else (problem.a, 2)
             violation = dot(weights, self._rhs.amax(side).clamp(min=0))
             sigma_mu = torch.maximum(sigma_mu, torch.minimum(_MU_OVER_VIOLATION * violation, mu))
+        if isinstance(problem.convex, MomentConstraint):
+            # Once μ is tiny, the pairs at zero can no longer help to meet the constraint.
+            is_met = problem.convex.violation(self._state.moments) < 1 / 3
+            pause = torch.minimum(mu / 2, _MU_WHILE_INFEASIBLE * problem.scale)
+            sigma_mu = sigma_mu.where(is_met, sigma_mu.maximum(pause))
         return sigma_mu.view(-1, 1, 1)
 
     def move(self, direction: _Direction) -> InteriorState:

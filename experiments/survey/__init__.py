@@ -1,0 +1,1 @@
+"""A seeded hunt for wrong answers, over awkward problems of every kind."""
