@@ -160,7 +160,7 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
     """Fake tensors have no data, so any read fails, and so does any tensor left on the CPU."""
     points, options = CASES[name]
     cost = options.get("cost", costs.Quadratic())
-    clouds = read_clouds(*points, ())
+    clouds = read_clouds(*points, {})
     storage = Storage(torch.float64 if method._needs_float64 else torch.float32, clouds.a.device, 1)
     shape = options.get("unnormalized", False), options.get("reg", 0.0)
     problem = build_problem(

@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchwot._runtime.checks import as_count, as_flag, as_number
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchwot._api.closures import frozen
+from torchwot._runtime.checks import as_count, as_flag, as_number, as_tensor, require
 from torchwot.costs import Cost, Quadratic
 from torchwot.solvers._solver import SOLVERS, Solver
 
@@ -19,7 +24,7 @@ def method_names() -> tuple[str, ...]:
 class Options:
     cost: Cost
     unnormalized: bool
-    reg: float
+    reg: float | Tensor
     method: Solver[Any] | None  # None is "auto"
     tol: float
     atol: float | None
@@ -35,9 +40,9 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
     """``given`` has an entry for each of `OPTION_NAMES`."""
     atol, max_iter, method = given["atol"], given["max_iter"], given["method"]
     options = Options(
-        cost=_read_cost(cost),
+        cost=frozen(read_cost(cost)),
         unnormalized=as_flag("unnormalized", given["unnormalized"]),
-        reg=as_number("reg", given["reg"]),
+        reg=read_reg(given["reg"]),
         method=_read_method(method),
         tol=as_number("tol", given["tol"]),
         atol=None if atol is None else as_number("atol", atol),
@@ -58,7 +63,18 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
     return options
 
 
-def _read_cost(cost: Any) -> Cost:
+def read_reg(reg: Any) -> float | Tensor:
+    """One number, or a tensor of them. A tensor with a single entry serves every problem."""
+    if not isinstance(reg, Tensor | list | tuple | np.ndarray):
+        return as_number("reg", reg)
+    numbers = as_tensor("reg", reg)
+    if numbers.dtype == torch.bool:
+        raise TypeError(f"reg must be a number, got {reg!r}")
+    require(numbers.isfinite() & (numbers >= 0), "reg", numbers, "finite and >= 0")
+    return numbers.reshape(()) if numbers.numel() == 1 else numbers
+
+
+def read_cost(cost: Any) -> Cost:
     if cost is None:
         return Quadratic()
     if isinstance(cost, Cost):

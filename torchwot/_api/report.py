@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from torchwot._certify import SolverResult
 from torchwot._problem import Problem
+from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import ConvergenceWarning, Status, name_problems, warn
 from torchwot.solvers._loop import Report, no_report
 
@@ -14,7 +15,11 @@ _SECONDS_BEFORE_A_BAR = 3.0  # fewer would flash a bar at each step of a trainin
 
 
 def warn_of_failures(
-    problem: Problem, result: SolverResult, batch_shape: tuple[int, ...], tol: float
+    problem: Problem,
+    result: SolverResult,
+    batch_shape: tuple[int, ...],
+    tol: float,
+    magnification: PerProblem | None,
 ) -> None:
     """One warning for the whole batch, with a sentence for each kind of failure."""
     sentences = []
@@ -29,6 +34,8 @@ def warn_of_failures(
         gaps = result.certificate.gap[chosen]
         worst = gaps.argmax()
         gap, value = float(gaps[worst]), float(result.certificate.primal.value[chosen][worst])
+        if magnification is not None:
+            gap, value = (number / float(magnification[chosen][worst]) for number in (gap, value))
         state = f"the gap is {gap:.3g} at a value of size {abs(value):.6g}, with tol={tol:g}"
         if status == Status.MAX_ITER:
             steps = int(result.n_iter[chosen].amax())

@@ -1,5 +1,8 @@
 """From a solved `Problem` back to the caller's terms: signs, dtypes, shapes and gradients."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,7 +14,7 @@ from torchwot._gradients.implicit import Outputs, with_implicit_gradient
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
-from torchwot._runtime.batch import dot, per_problem
+from torchwot._runtime.batch import choose, dot, map_tensors, per_problem
 from torchwot._runtime.status import Status
 
 
@@ -56,8 +59,9 @@ def build_solution(solved: Solved) -> Solution:
         infeasible = result.status == Status.INFEASIBLE
         outputs = Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))
     unregularized_value = value.clone()
-    if problem.reg:
-        unregularized_value = value - solved.sign * problem.reg * outputs.divergence
+    if problem.reg or solved.reg is not None:
+        reg = problem.reg if solved.reg is None else solved.reg
+        unregularized_value = value - _as_given(solved, solved.sign * reg * outputs.divergence)
 
     def shaped(tensor: Tensor) -> Tensor:
         return tensor.reshape((*clouds.batch_shape, *tensor.shape[1:]))
@@ -78,17 +82,43 @@ def build_solution(solved: Solved) -> Solution:
         barycenters=cast(outputs.barycenters),
         marginal_a=cast(clouds.flatten(clouds.a) * outputs.sizes),
         sizes=cast(outputs.sizes),
-        potential_a=cast(outputs.potential_a),
-        potential_b=cast(outputs.potential_b),
+        potential_a=cast(_as_given(solved, outputs.potential_a)),
+        potential_b=cast(_as_given(solved, outputs.potential_b)),
         _plan=None if outputs.plan is None else cast(outputs.plan),
         _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
     )
+
+
+def merged(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
+    """Two values or two solutions of one batch, taken problem by problem."""
+
+    def pick(first: Tensor, second: Tensor) -> Tensor:
+        return first.where(condition[(..., *(None,) * (first.ndim - condition.ndim))], second)
+
+    if isinstance(chosen, Tensor):
+        return pick(chosen, otherwise)
+    if chosen._plan is None or otherwise._plan is None:
+        raise ValueError(
+            "these plans are too large to store, so a reg that mixes 0 with other values cannot "
+            "share one Solution; solve the two kinds of problem in separate calls"
+        )
+    traces = (replace(s._trace, warm_state=None) for s in (chosen, otherwise))
+    public = map_tensors(pick, replace(chosen, _trace=None), otherwise)
+    return replace(public, _trace=choose(condition.flatten(), *traces))
+
+
+def _as_given(solved: Solved, amount: Tensor) -> Tensor:
+    """An amount of the magnified objective, in the caller's units."""
+    factor = solved.magnification
+    return amount if factor is None else amount / per_problem(factor, amount)
 
 
 def _bracket(solved: Solved) -> tuple[Tensor, Tensor]:
     """Value and bound in the results' dtype, rounded outwards so that they still hold."""
     certificate, dtype = solved.result.certificate, solved.clouds.dtype
     both = torch.stack([certificate.primal.value, -certificate.dual.bound])
+    if solved.magnification is not None:
+        both = (both / solved.magnification).nextafter(torch.full_like(both, torch.inf))
     value, negated = _rounded_up(both, dtype)
     if solved.problem.has_hard_constraints:
         infeasible = solved.result.status == Status.INFEASIBLE
@@ -124,7 +154,9 @@ def _outputs(solved: Solved) -> Outputs:
         plan=plan,
         barycenters=barycenters * present.unsqueeze(2),
         sizes=sizes * present,
-        divergence=primal.divergence.clone(),
+        divergence=primal.divergence.clone()
+        if solved.reg is None
+        else primal.plan.divergence(a, b),
         potential_a=solved.sign * u,
         potential_b=solved.sign * v,
     )

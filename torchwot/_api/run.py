@@ -1,20 +1,20 @@
 """One call, from checked inputs to a solved `Problem`."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 
 from torchwot._api.options import Options
+from torchwot._api.regularisation import Regularisation
 from torchwot._api.report import progress_bar, warn_of_failures
 from torchwot._api.results import statuses
-from torchwot._api.solution import Solution
+from torchwot._api.solution import Start
 from torchwot._api.warm_start import read_warm_start
 from torchwot._certify import StoppingCriteria
 from torchwot._certify.convexity import check_hessian
 from torchwot._gradients.solved import Solved
 from torchwot._pairs import Storage
-from torchwot._problem import Clouds, build_problem, read_clouds
+from torchwot._problem import Clouds, Terms, build_problem, read_clouds
 from torchwot._runtime.checks import Array
 from torchwot._runtime.memory import keep_freed_memory, require_memory
 from torchwot._runtime.precision import working_dtype
@@ -28,40 +28,50 @@ _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones ke
 
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
-    clouds = read_clouds(x, y, a, b, options.cost._batch_shape(), options.check_finite)
+    shapes = {"the cost": options.cost._batch_shape()}
+    if isinstance(options.reg, torch.Tensor):
+        shapes["reg"] = options.reg.shape
+    clouds = read_clouds(x, y, a, b, shapes, options.check_finite)
     options.cost._check(clouds)
     return clouds
 
 
-def run_solver(clouds: Clouds, options: Options, init: Solution | Array | None) -> Solved:
+def run_solver(
+    clouds: Clouds, options: Options, reg: Regularisation, init: Start | Array | None
+) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
     with progress_bar(options.progress, storage.batch_size) as report:
-        solved = _solve(clouds, options, init, storage, report)
+        solved = _solve(clouds, options, reg, init, storage, report)
         may_need_float64 = storage.dtype != torch.float64 and not solved.result.has_converged
         if may_need_float64 and (solved.result.status == Status.STALLED).any():
-            solved = _solve(clouds, options, init, replace(storage, dtype=torch.float64), report)
+            storage = replace(storage, dtype=torch.float64)
+            solved = _solve(clouds, options, reg, init, storage, report)
     if not solved.result.has_converged:
-        warn_of_failures(
-            solved.problem,
-            replace(solved.result, status=statuses(solved)),
-            clouds.batch_shape,
-            options.tol,
-        )
+        status = statuses(solved)
+        if reg.is_kept is not None:
+            status = status.where(reg.is_kept, Status.CONVERGED)
+        result = replace(solved.result, status=status)
+        warn_of_failures(solved.problem, result, clouds.batch_shape, options.tol, reg.magnification)
     return solved
 
 
 def _solve(
     clouds: Clouds,
     options: Options,
-    init: Solution | Array | None,
+    reg: Regularisation,
+    init: Start | Array | None,
     storage: Storage,
     report: Report,
 ) -> Solved:
-    request = Request(storage.dtype, storage.has_room(0), options.unnormalized)
-    terms = options.cost._terms(clouds, request)
+    def terms_on(clouds: Clouds, dtype: torch.dtype = torch.float64) -> Terms:
+        request = Request(dtype, is_dense, options.unnormalized)
+        return reg.magnified(options.cost._terms(clouds, request), clouds)
+
+    is_dense = storage.has_room(0)
+    terms = terms_on(clouds, storage.dtype)
     with torch.no_grad():
-        problem = build_problem(clouds, terms, storage, options.unnormalized, options.reg)
+        problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common)
         if options.method and (lack := options.method._refusal(problem)):
             raise ValueError(f"{type(options.method).__name__} needs {lack}; use method='mirror'")
         check_hessian(problem, problem.product_moments())
@@ -69,8 +79,7 @@ def _solve(
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
         result = solve_with(options.method, problem, criteria, warm, report)
         check_hessian(problem, result.certificate.primal.moments)
-    terms_on = partial(options.cost._terms, request=request._replace(dtype=torch.float64))
-    return Solved(clouds, terms, terms_on, criteria, problem, result)
+    return Solved(clouds, terms, terms_on, criteria, problem, result, reg.given, reg.magnification)
 
 
 def _choose_storage(clouds: Clouds, options: Options) -> Storage:

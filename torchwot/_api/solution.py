@@ -1,21 +1,25 @@
 """The result of a solve."""
 
+import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.solved import STREAMED_GRADIENT
 from torchwot._pairs import Plan
-from torchwot._runtime.batch import map_tensors, take
+from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 from torchwot._runtime.status import Status
+from torchwot._runtime.transforms import Bridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,19 @@ class Trace:
     dual: Dual
     warm_state: Any
     history: tuple[tuple[int, float], ...]
+
+
+class Start(NamedTuple):
+    """What a warm start takes from a solution."""
+
+    batch_shape: tuple[int, ...]
+    trace: Trace
+
+    @staticmethod
+    def of(init: Any) -> "Start | None":
+        if isinstance(init, Solution):
+            return Start(tuple(init.status.shape), init._trace)
+        return init if isinstance(init, Start) else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +86,20 @@ class Solution:
     potential_b: Tensor
     _plan: Tensor | None  # None if it was streamed
     _trace: Trace
+
+    @staticmethod
+    def _across(bridge: Bridge, **known: Any) -> "Solution":
+        """A solution whose other fields are fetched when they are first read."""
+        solution = object.__new__(Solution)
+        vars(solution).update(known, _bridge=bridge)
+        return solution
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if "_bridge" not in vars(self) or name not in self.__dataclass_fields__:
+                raise AttributeError(f"'Solution' object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._bridge[name])
 
     @property
     def plan(self) -> Tensor:
@@ -148,3 +179,35 @@ class Solution:
             f"converged={int(self.converged.sum())}/{self.converged.numel()}, "
             f"largest gap={self.gap.max().item():.2g}, {shape})"
         )
+
+
+def _flatten(solution: Solution) -> tuple[list[Tensor], "_Template"]:
+    if "_stand_in" in vars(solution):
+        return vars(solution)["_stand_in"]
+    batch_shape = solution.status.shape
+    trace = map_tensors(lambda t: t.reshape((*batch_shape, *t.shape[1:])), solution._trace)
+    ranks = [tensor.ndim - len(batch_shape) for tensor in tensors_of(trace)]
+    solution = replace(solution, _trace=trace)
+    blank = map_tensors(lambda _: torch.empty(0), solution)
+    return tensors_of(solution), _Template(ranks, blank)
+
+
+def _unflatten(leaves: Iterable[Any], template: "_Template") -> Solution:
+    leaves = list(leaves)
+    solution = with_tensors(template.blank, leaves)
+    if not isinstance(solution.status, Tensor):  # torch also builds trees of other things
+        vars(solution)["_stand_in"] = leaves, template
+        return solution
+    pairs = zip(tensors_of(solution._trace), template.ranks, strict=True)
+    flat = (t.reshape(solution.status.numel(), *t.shape[t.ndim - rank :]) for t, rank in pairs)
+    return replace(solution, _trace=with_tensors(solution._trace, flat))
+
+
+@dataclass(frozen=True)
+class _Template:
+    ranks: list[int]  # of the trace's tensors, without the batch
+    blank: Solution = dataclasses.field(compare=False)
+
+
+# This lets a function under `torch.vmap` take or return a whole solution.
+register_pytree_node(Solution, _flatten, _unflatten)

@@ -1,14 +1,24 @@
 """The front door."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 from torch import Tensor
 
+from torchwot._api.bridged import Arguments, bridged
 from torchwot._api.options import MethodChoice, Options, read_options
-from torchwot._api.results import build_solution, differentiable_value
+from torchwot._api.regularisation import regularisations
+from torchwot._api.results import build_solution, differentiable_value, merged
 from torchwot._api.run import read_inputs, run_solver
-from torchwot._api.solution import Solution
+from torchwot._api.solution import Solution, Start
+from torchwot._gradients.solved import Solved
+from torchwot._runtime.batch import map_tensors
 from torchwot._runtime.checks import Array
 from torchwot._runtime.modes import full_precision, uncompiled
+from torchwot._runtime.transforms import is_transformed
 from torchwot.costs import Cost
+
+Result = TypeVar("Result", Solution, Tensor)
 
 
 @uncompiled
@@ -20,7 +30,7 @@ def solve(
     *,
     cost: Cost | None = None,
     unnormalized: bool = False,
-    reg: float = 0.0,
+    reg: float | Array = 0.0,
     method: MethodChoice = "auto",
     tol: float = 1e-4,
     atol: float | None = None,
@@ -36,7 +46,8 @@ def solve(
         Σ_i a_i c(x_i, K_i) ± reg · KL(P | a ⊗ b)
 
     over plans ``P >= 0`` with column sums b, and row sums a unless ``unnormalized``. The results
-    are differentiable in x, y, a, b and the cost's parameters. Leading dimensions broadcast.
+    are differentiable in x, y, a, b, reg and the cost's parameters, also under `torch.func` and in
+    forward mode. Leading dimensions broadcast.
 
     Args:
         x: sources (firms), ``(..., n, p)``.
@@ -45,7 +56,7 @@ def solve(
         b: relative weights of y, ``(..., m)``.
         cost: from `torchwot.costs`; ``Quadratic()`` by default.
         unnormalized: leave the row sums free (WOTUK).
-        reg: the weight of the KL term.
+        reg: the weight of the KL term: a number, or a tensor with one for each problem.
         method: ``"auto"``, ``"mirror"``, ``"newton"``, ``"interior"``, ``"dual"``, or options
             from `torchwot.solvers`.
         tol: a problem stops when ``gap <= tol * |value| + atol``.
@@ -63,30 +74,43 @@ def solve(
         Paty, Choné and Kramarz, "Algorithms for Weak Optimal Transport with an Application to
         Economics", arXiv 2205.09825.
     """
-    return full_solution(x, y, a, b, read_options(cost, locals()), init)
+    return full_solution(Arguments(x, y, a, b, init), read_options(cost, locals()))
 
 
-def full_solution(
-    x: Array,
-    y: Array,
-    a: Array | None,
-    b: Array | None,
-    options: Options,
-    init: Solution | Array | None,
-) -> Solution:
-    clouds = read_inputs(x, y, a, b, options)
+def full_solution(arguments: Arguments, options: Options) -> Solution:
+    if not is_transformed():
+        return _solved(build_solution, arguments, options)
+    bridge, status = bridged(_solution_fields, arguments, options, "status")
+    return Solution._across(bridge, status=status)
+
+
+def value_only(arguments: Arguments, options: Options) -> Tensor:
+    if not is_transformed():
+        return _solved(differentiable_value, arguments, options)
+    return bridged(_value_field, arguments, options, "value")[1]
+
+
+def _solution_fields(arguments: Arguments, options: Options, depth: int) -> dict[str, Any]:
+    solution = _solved(build_solution, arguments, options)
+    mapped = solution.status.shape[:depth]
+    trace = map_tensors(
+        lambda flat: flat.unflatten(0, (*mapped, len(flat) // mapped.numel())), solution._trace
+    )
+    return {**vars(solution), "_trace": trace}
+
+
+def _value_field(arguments: Arguments, options: Options, depth: int) -> dict[str, Any]:
+    return {"value": _solved(differentiable_value, arguments, options)}
+
+
+def _solved(build: Callable[[Solved], Result], arguments: Arguments, options: Options) -> Result:
+    clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
+    init: Any = Start.of(arguments.init) or arguments.init
+    first, *others = regularisations(options.reg, clouds)
     with full_precision(clouds.a.device):
-        return build_solution(run_solver(clouds, options, init))
-
-
-def value_only(
-    x: Array,
-    y: Array,
-    a: Array | None,
-    b: Array | None,
-    options: Options,
-    init: Solution | Array | None,
-) -> Tensor:
-    clouds = read_inputs(x, y, a, b, options)
-    with full_precision(clouds.a.device):
-        return differentiable_value(run_solver(clouds, options, init))
+        result = build(run_solver(clouds, options, first, init))
+        for reg in others:
+            assert reg.is_kept is not None
+            is_kept = reg.is_kept.reshape(clouds.batch_shape)
+            result = merged(is_kept, build(run_solver(clouds, options, reg, init)), result)
+    return result

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchwot._api.solution import Solution
+from torchwot._api.solution import Start
 from torchwot._certify.certificate import DualPoint, best_dual, marginal_error
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem, fill_padding
@@ -15,17 +15,21 @@ from torchwot.solvers._solver import WarmStart
 
 
 def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -> WarmStart:
-    if not isinstance(init, Solution):
+    if not isinstance(init, Start):
         return _from_plan(problem, init, batch_shape)
-    size, n, m = problem.shape
-    given = (*init.sizes.shape, init.potential_b.shape[-1])
-    if given not in ((*batch_shape, n, m), (n, m)):
+    _, n, m = problem.shape
+    given = (*init.batch_shape, init.trace.a.shape[1], init.trace.b.shape[1])
+    if given[-2:] != (n, m) or not _broadcasts(init.batch_shape, batch_shape):
         raise ValueError(
             f"init must come from a problem of shape {(*batch_shape, n, m)}, got {given}"
         )
-    trace = map_tensors(
-        lambda t: t.to(problem.a.device).expand(size, *t.shape[1:]).nan_to_num(), init._trace
-    )
+
+    def spread(tensor: torch.Tensor) -> torch.Tensor:
+        core = tensor.shape[1:]
+        tensor = tensor.detach().to(problem.a.device).reshape((*init.batch_shape, *core))
+        return tensor.expand((*batch_shape, *core)).reshape(len(problem.a), *core).nan_to_num()
+
+    trace = map_tensors(spread, init.trace)
     plan = problem.storage.stored(trace.density)
     density, old = plan or trace.density, trace.dual
     z = problem.moments(density)
@@ -42,17 +46,22 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
     return WarmStart(plan, z, dual, gap, state, dual.potential - old.column)
 
 
+def _broadcasts(shape: tuple[int, ...], onto: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(onto), strict=False)
+    return len(shape) <= len(onto) and all(size in (1, whole) for size, whole in pairs)
+
+
 def _from_plan(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -> WarmStart:
     """A plan brings no potentials, so it serves mostly as a value to beat."""
     _, n, m = problem.shape
     given = as_tensor("init", init).detach().to(problem.a)
-    if given.shape not in ((*batch_shape, n, m), (n, m)):
+    if given.shape[-2:] != (n, m) or not _broadcasts(given.shape[:-2], batch_shape):
         raise TypeError(
             f"init must be a Solution, or a plan of shape {(*batch_shape, n, m)}, "
             f"got shape {tuple(given.shape)}"
         )
     require(given.isfinite() & (given >= 0), "the plan init", given, "finite and >= 0")
-    given = given.reshape(-1, n, m)
+    given = given.expand(*batch_shape, n, m).reshape(-1, n, m)
     product = problem.a.unsqueeze(2) * problem.b.unsqueeze(1)
     density = (given / given.sum((1, 2), keepdim=True) / product).nan_to_num(0, 0)
     density = fill_padding(fill_padding(density, problem.row_padding).mT, problem.column_padding).mT

@@ -15,6 +15,7 @@ from torchwot._gradients.solved import Solved
 from torchwot._runtime.batch import per_problem
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.status import Status
+from torchwot._runtime.transforms import one_at_a_time
 
 
 def with_envelope_gradient(
@@ -39,20 +40,23 @@ class _Envelope(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, value_gradient: Tensor, bound_gradient: Tensor) -> Any:
         solved, inputs = ctx.solved, Inputs(*ctx.saved_tensors)
-        upstream = (value_gradient + bound_gradient).double()
-        if torch.is_grad_enabled():
-            rates = _differentiable_rates(solved, inputs)
-            gradients = [r if r is None else r * per_problem(upstream, r).to(r) for r in rates]
-        else:
-            gradients = list(_gradients(solved, inputs, upstream.unsqueeze(1)))
-        if solved.problem.has_hard_constraints:
-            infeasible = solved.result.status == Status.INFEASIBLE
-            gradients = [g if g is None else zero_where(infeasible, g) for g in gradients]
-        return (
-            None,
-            None,
-            *(None if t is None else g for t, g in zip(inputs, gradients, strict=True)),
-        )
+        rates = _differentiable_rates(solved, inputs) if torch.is_grad_enabled() else None
+
+        def pulled_back(upstream: Tensor) -> list[Tensor | None]:
+            if solved.magnification is not None:
+                upstream = upstream / solved.magnification
+            if rates is None:
+                found = list(_gradients(solved, inputs, upstream.unsqueeze(1)))
+            else:
+                found = [
+                    r if r is None else r * per_problem(upstream, r).to(r.dtype) for r in rates
+                ]
+            if solved.problem.has_hard_constraints:
+                infeasible = solved.result.status == Status.INFEASIBLE
+                found = [g if g is None else zero_where(infeasible, g) for g in found]
+            return [None if t is None else g for t, g in zip(inputs, found, strict=True)]
+
+        return None, None, *one_at_a_time(pulled_back, [(value_gradient + bound_gradient).double()])
 
 
 def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:

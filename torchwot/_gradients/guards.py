@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchwot._runtime.transforms import one_at_a_time
+
 
 def without_derivative(tensor: Tensor, source: Tensor, message: str) -> Tensor:
     """``tensor`` as a function of ``source``, whose derivative raises."""
@@ -53,6 +55,9 @@ class _Watch(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         if gradient is None:
             return None, None
-        with torch.no_grad():
-            ctx.check(gradient)
-        return None, watched(gradient, ctx.check)
+
+        def checked(one: Tensor) -> list[Tensor]:
+            ctx.check(one.detach())
+            return [watched(one, ctx.check)]
+
+        return None, *one_at_a_time(checked, [gradient])

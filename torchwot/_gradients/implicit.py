@@ -1,6 +1,7 @@
 """Attach a `Variation` to tensors, at no cost until a backward pass asks for it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torchwot._gradients.variation import Variation
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import GradientWarning, Status, warn
+from torchwot._runtime.transforms import one_at_a_time, pull_back
 
 Rule = Callable[[Variation], Tensor | None]
 
@@ -104,27 +106,35 @@ class _Linearised(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> Any:
-        (vary, rules, is_left_out), inputs = ctx.recipe, ctx.saved_tensors
-        keeps_graph, nothing = torch.is_grad_enabled(), (None,) * (2 + len(inputs))
-        asked = [(rule, g) for rule, g in zip(rules, upstream, strict=True) if g is not None]
-        if not asked:
-            return nothing
-        with torch.enable_grad(), full_precision(is_left_out.device):
-            delta = [t if t is None else t.new_zeros(t.shape, dtype=torch.float64) for t in inputs]
-            leaves = [change.requires_grad_() for change in delta if change is not None]
-            variation = vary(Inputs(*delta))
-            pairs = [(rule(variation), zero_where(is_left_out, g.double())) for rule, g in asked]
-            pairs = [
-                (change, g) for change, g in pairs if change is not None and change.requires_grad
-            ]
-            if not pairs:
-                return nothing
-            changes, weights = zip(*pairs, strict=True)
-            found = iter(
-                torch.autograd.grad(
-                    changes, leaves, weights, create_graph=keeps_graph, allow_unused=True
-                )
-            )
-        gradients = [None if t is None else next(found) for t in inputs]
-        gradients = [g if g is None else zero_where(is_left_out, g) for g in gradients]
-        return None, None, *first_order_only(gradients, inputs, _FIRST_ORDER)
+        if all(gradient is None for gradient in upstream):
+            return (None,) * len(ctx.needs_input_grad)
+        return (
+            None,
+            None,
+            *one_at_a_time(partial(_transposed, *ctx.recipe, ctx.saved_tensors), upstream),
+        )
+
+
+def _transposed(
+    vary: Callable[[Inputs], Variation],
+    rules: Sequence[Rule],
+    is_left_out: PerProblem,
+    inputs: Sequence[Tensor | None],
+    *upstream: Tensor | None,
+) -> list[Tensor | None]:
+    """The rules are linear, so their gradient at a change of 0 is their transpose."""
+    keeps_graph = torch.is_grad_enabled()
+    with torch.enable_grad(), full_precision(is_left_out.device):
+        zeros = {k: t.new_zeros(t.shape).double() for k, t in enumerate(inputs) if t is not None}
+        leaves = [zero.requires_grad_() for zero in zeros.values()]
+        variation = vary(Inputs(*map(zeros.get, range(len(inputs)))))
+        changes, weights = [], []
+        for rule, gradient in zip(rules, upstream, strict=True):
+            if gradient is not None and (change := rule(variation)) is not None:
+                changes.append(change)
+                weights.append(zero_where(is_left_out, gradient.double()))
+        found = dict(zip(zeros, pull_back(changes, leaves, weights, keeps_graph), strict=True))
+    gradients = [
+        zero_where(is_left_out, found[k]) if k in found else None for k in range(len(inputs))
+    ]
+    return first_order_only(gradients, inputs, _FIRST_ORDER)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchwot._certify.convexity import has_hessian
+from torchwot._gradients.guards import watched
 from torchwot._gradients.solved import Solved
 from torchwot._problem import Clouds, Problem, Terms
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Thin
+from torchwot._runtime.status import GradientWarning, warn
 
 
 class Inputs(NamedTuple):
@@ -33,7 +35,16 @@ class Inputs(NamedTuple):
 def tracked_inputs(solved: Solved) -> Inputs | None:
     """Those that need a gradient, or None if none does."""
     z = solved.result.certificate.primal.moments
-    return tracked(solved.clouds, solved.terms, solved.problem, z, solved.reg)
+    reg = solved.reg
+    if reg is not None and reg.requires_grad and not solved.problem.reg:
+        reg = watched(reg, _warn_of_one_side)
+    return tracked(solved.clouds, solved.terms, solved.problem, z, reg)
+
+
+def _warn_of_one_side(change: Tensor) -> None:
+    if (change.abs() > 0).any():
+        message = "at reg = 0 its derivative is one-sided, and holds only if the plan is unique"
+        warn(message, GradientWarning)
 
 
 def tracked(

@@ -31,6 +31,7 @@ class Solved:
     problem: Problem
     result: SolverResult
     reg: PerProblem | None = None  # if it was given as a tensor; each entry is `problem.reg`
+    magnification: PerProblem | None = None  # of the objective and of reg, over the caller's
 
     @property
     def sign(self) -> int:

@@ -62,7 +62,7 @@ def read_clouds(
     y: Array,
     a: Array | None,
     b: Array | None,
-    cost_batch_shape: tuple[int, ...],
+    other_batch_shapes: dict[str, tuple[int, ...]],
     check_finite: bool = True,
 ) -> Clouds:
     device = common_device(x=x, y=y, a=a, b=b)
@@ -76,7 +76,7 @@ def read_clouds(
     target_weights = _read_weights("b", b, "y", targets, check_finite)
     shapes = {"x": sources.shape[:-2], "y": targets.shape[:-2]}
     shapes |= {"a": source_weights.shape[:-1], "b": target_weights.shape[:-1]}
-    batch_shape = common_batch_shape({**shapes, "the cost": cost_batch_shape})
+    batch_shape = common_batch_shape(shapes | other_batch_shapes)
     source_weights = source_weights.expand(*batch_shape, -1)
     target_weights = target_weights.expand(*batch_shape, -1)
     invalid = None

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -44,6 +44,36 @@ class ConvexFunction(ABC):
         """With the derivatives of `value_and_gradient` in everything but z. None has none."""
         return self.value_and_gradient(z)
 
+    def magnified(self, factor: Annotated[Tensor, "... 1"]) -> "ConvexFunction":
+        """This function times a positive number for each problem."""
+        return _Magnified(self, factor)
+
+
+class _Magnified(ConvexFunction):
+    def __init__(self, function: ConvexFunction, factor: Tensor) -> None:
+        self._function, self._factor, self.is_user_code = function, factor, function.is_user_code
+
+    resolution = property(lambda self: self._function.resolution)
+
+    def value(self, z: Tensor) -> Tensor:
+        return self._factor * self._function.value(z)
+
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._function.value_and_gradient(z)
+        return self._factor * value, self._factor[..., None] * gradient
+
+    def traced(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        value, gradient = self._function.traced(z)
+        gradient = None if gradient is None else self._factor[..., None] * gradient
+        return self._factor * value, gradient
+
+    def hessian(self, z: Tensor) -> Tensor:
+        return self._factor[..., None, None] * self._function.hessian(z)
+
+    def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
+        times = self._function.hessian_operator(z)
+        return lambda direction: self._factor[..., None] * times(direction)
+
 
 @dataclass(frozen=True, eq=False)
 class QuadraticForm(ConvexFunction):
@@ -71,6 +101,16 @@ class QuadraticForm(ConvexFunction):
             return self.value_and_gradient(z)
         # A product with a Gram matrix is dear, and nothing would flow through it.
         return z.new_zeros(z.shape[:-1]) if self.constant is None else self.constant, None
+
+    def magnified(self, factor: Tensor) -> "QuadraticForm":
+        def times(part: Any, factor: Tensor) -> Any:
+            return None if part is None else part * factor.to(part.dtype)
+
+        matrix, linear = (
+            times(self.matrix, factor[..., None]),
+            times(self.linear, factor[..., None]),
+        )
+        return replace(self, matrix=matrix, linear=linear, constant=times(self.constant, factor))
 
 
 class UserFunction(ConvexFunction):

@@ -1,6 +1,6 @@
 """Helpers for records whose tensors all have one leading batch dimension."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -22,6 +22,18 @@ def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Reco
         for name in record.__match_args__  # type: ignore[attr-defined]
     ]
     return type(record)(*fields)
+
+
+def tensors_of(record: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_tensors(lambda tensor: (found.append(tensor), tensor)[1], record)  # type: ignore[func-returns-value]
+    return found
+
+
+def with_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
+    """The reverse of `tensors_of`."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), record)
 
 
 def widened(tensor: Tensor) -> Tensor:

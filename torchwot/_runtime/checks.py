@@ -9,6 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchwot._runtime.transforms import is_mapped
+
 Array = Tensor | ArrayLike
 
 
@@ -83,9 +85,32 @@ def common_batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the batch dimensions do not broadcast: {found}") from None
 
 
+def aligned(given: dict[str, Any], cores: dict[str, int]) -> tuple[dict[str, Tensor], int]:
+    """The arguments that are tensors, all with one number of batch dimensions, and that number.
+
+    Mapped dimensions can then go in front of each. ``cores`` counts an argument's other dimensions.
+    Lists and arrays count too, but are left out, since they take their dtype from the rest.
+    """
+    tensors = {name: as_tensor(name, value) for name, value in given.items() if value is not None}
+    rank = max(tensor.ndim - cores[name] for name, tensor in tensors.items())
+    found = {}
+    for name, tensor in tensors.items():
+        is_listed = isinstance(given[name], list | tuple) and tensor.numel() > 0
+        if isinstance(given[name][0] if is_listed else given[name], Tensor):
+            if tensor.ndim < cores[name]:
+                raise ValueError(
+                    f"{name} must have at least {cores[name]} dimensions, got {tuple(tensor.shape)}"
+                )
+            found[name] = tensor[(None,) * (rank + cores[name] - tensor.ndim)]
+    return found, rank
+
+
 def require(valid: Tensor, name: str, values: Tensor, rule: str) -> None:
-    """Raise unless ``valid`` holds everywhere, showing the first entry of ``values`` at fault."""
-    if valid.all():
+    """Raise unless ``valid`` holds everywhere, showing the first entry of ``values`` at fault.
+
+    Under `torch.vmap` nothing can be read. A solve checks again, below the transform.
+    """
+    if is_mapped(valid) or valid.all():
         return
     index = (~valid).nonzero()[0].tolist()
     entry = values.detach().expand(valid.shape)[tuple(index)].item()

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 Arguments = ParamSpec("Arguments")
@@ -67,7 +68,9 @@ def local_autograd() -> Iterator[None]:
             stack.enter_context(_CopyInferenceTensors())
         stack.enter_context(torch.enable_grad())
         # The caller's hooks (checkpointing, offloading) must not see these short-lived graphs.
-        stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t))
+        autograd: Any = torch._C._autograd
+        if autograd._saved_tensors_hooks_is_enabled():  # torch.func allows none
+            stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield
 
 

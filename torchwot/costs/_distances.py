@@ -9,14 +9,17 @@ _DIRECT_UP_TO = 4  # coordinates; with more, a matrix product is faster than the
 _JUST_UNDER_ONE = 1 - 2e-15  # outweighs rounding errors, so that equal points are 0 apart
 
 
-def distances(x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
-    """``(..., n, m)`` from float64 points, about as accurate as ``dtype`` is."""
-    return _Distances.apply(x, y, dtype)
+def distances(x: Tensor, y: Tensor, dtype: torch.dtype, squared: bool = False) -> Tensor:
+    """``(..., n, m)`` from float64 points, about as accurate as ``dtype`` is.
+
+    Unlike the square of a distance, a ``squared`` one has its curvature where points coincide.
+    """
+    return _Distances.apply(x, y, dtype, squared)
 
 
 class _Distances(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def forward(ctx: Any, x: Tensor, y: Tensor, dtype: torch.dtype, squared: bool) -> Tensor:
         if dtype == torch.float64 or x.shape[-1] <= _DIRECT_UP_TO:
             found = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").to(dtype)
         else:
@@ -26,18 +29,19 @@ class _Distances(torch.autograd.Function):
             squares.add_(left.square().sum(-1).unsqueeze(-1), alpha=_JUST_UNDER_ONE)
             squares.add_(right.square().sum(-1).unsqueeze(-2), alpha=_JUST_UNDER_ONE)
             found = squares.to(dtype).clamp_(min=0).sqrt_()
-        ctx.save_for_backward(x, y, found)
-        return found
+        ctx.save_for_backward(x, y, None if squared else found)
+        return found.square_() if squared else found
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
         x, y, found = ctx.saved_tensors
         x, y = _centred(x, y)
-        # Where two points coincide, 0 is a subgradient.
-        pull = (upstream / found.masked_fill(found == 0, torch.inf)).double()
+        # Where two points coincide, 0 is a subgradient of their distance.
+        divisor = 0.5 if found is None else found.masked_fill(found == 0, torch.inf)
+        pull = (upstream / divisor).double()
         grad_x = x * pull.sum(-1).unsqueeze(-1) - pull @ y if ctx.needs_input_grad[0] else None
         grad_y = y * pull.sum(-2).unsqueeze(-1) - pull.mT @ x if ctx.needs_input_grad[1] else None
-        return grad_x, grad_y, None
+        return grad_x, grad_y, None, None
 
 
 def _centred(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torchwot._runtime.checks import Array, as_flag, as_tensor
 from torchwot.costs._base import Cost, Request, describe, require_same_space
 from torchwot.costs._distances import distances
 
-_POWERS = {"euclidean": 1, "sqeuclidean": 2}
+_IS_SQUARED = {"euclidean": False, "sqeuclidean": True}
 
 
 class Linear(Cost):
@@ -31,7 +31,7 @@ class Linear(Cost):
     ) -> None:
         super().__init__()
         self.maximize = as_flag("maximize", maximize)
-        if isinstance(fn, str) and fn not in _POWERS:
+        if isinstance(fn, str) and fn not in _IS_SQUARED:
             raise ValueError(f"a named distance must be 'euclidean' or 'sqeuclidean', got {fn!r}")
         if callable(fn) or isinstance(fn, str):
             self.fn = fn
@@ -64,7 +64,7 @@ class Linear(Cost):
             matrix = self.fn.to(clouds.x.device).expand(shape)
         elif isinstance(self.fn, str):
             require_same_space(self, clouds)
-            matrix = distances(clouds.x, clouds.y, request.dtype) ** _POWERS[self.fn]
+            matrix = distances(clouds.x, clouds.y, request.dtype, _IS_SQUARED[self.fn])
         else:
             fn = self.fn
             matrix, _ = in_float64_if_able(

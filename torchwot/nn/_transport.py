@@ -1,15 +1,18 @@
 """`solve` as a loss and as a layer."""
 
 import inspect
+from typing import Any
 
 from torch import Tensor, nn
 
-from torchwot._api.options import OPTION_NAMES, MethodChoice, Options, read_options
+from torchwot._api.bridged import Arguments
+from torchwot._api.options import OPTION_NAMES, MethodChoice, Options, read_cost, read_options
 from torchwot._api.solution import Solution
 from torchwot._api.solve import full_solution, value_only
 from torchwot._runtime.checks import Array
 from torchwot._runtime.modes import uncompiled
 from torchwot.costs import Cost
+from torchwot.costs._base import describe
 
 
 class _Transport(nn.Module):
@@ -22,7 +25,7 @@ class _Transport(nn.Module):
         cost: Cost | None = None,
         *,
         unnormalized: bool = False,
-        reg: float = 0.0,
+        reg: float | Array = 0.0,
         method: MethodChoice = "auto",
         tol: float = 1e-4,
         atol: float | None = None,
@@ -34,15 +37,23 @@ class _Transport(nn.Module):
         self.cost, self.unnormalized, self.reg, self.method = cost, unnormalized, reg, method
         self.tol, self.atol, self.max_iter, self.progress = tol, atol, max_iter, progress
         self.check_finite = check_finite
-        self.cost = self._options().cost
+        self.cost = read_cost(cost)
+        self._options()
 
     def _options(self) -> Options:
         return read_options(self.cost, {name: getattr(self, name) for name in OPTION_NAMES})
 
     def extra_repr(self) -> str:
         defaults = inspect.signature(_Transport.__init__).parameters
-        changed = [n for n in OPTION_NAMES if n == "tol" or getattr(self, n) != defaults[n].default]
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in changed)
+        shown = {name: describe(getattr(self, name)) for name in OPTION_NAMES}
+        changed = [
+            n for n in shown if n == "tol" or _differs(getattr(self, n), defaults[n].default)
+        ]
+        return ", ".join(f"{name}={shown[name]}" for name in changed)
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return hasattr(value, "shape") or value != default
 
 
 class WOTLayer(_Transport):
@@ -63,7 +74,7 @@ class WOTLayer(_Transport):
         *,
         init: Solution | Array | None = None,
     ) -> Solution:
-        return full_solution(x, y, a, b, self._options(), init)
+        return full_solution(Arguments(x, y, a, b, init), self._options())
 
 
 class WOTLoss(_Transport):
@@ -82,7 +93,7 @@ class WOTLoss(_Transport):
         *,
         reduction: str = "mean",
         unnormalized: bool = False,
-        reg: float = 0.0,
+        reg: float | Array = 0.0,
         method: MethodChoice = "auto",
         tol: float = 1e-3,
         atol: float | None = None,
@@ -106,7 +117,7 @@ class WOTLoss(_Transport):
         *,
         init: Solution | Array | None = None,
     ) -> Tensor:
-        values = value_only(x, y, a, b, self._options(), init)
+        values = value_only(Arguments(x, y, a, b, init), self._options())
         return values if self.reduction == "none" else getattr(values, self.reduction)()
 
     def extra_repr(self) -> str:

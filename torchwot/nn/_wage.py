@@ -1,6 +1,8 @@
 """The wage of any skill mix, from the wages of the workers."""
 
 import importlib
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchwot._gradients.guards import first_order_only, without_derivative
+from torchwot._runtime.batch import totals
 from torchwot._runtime.checks import (
     Array,
+    aligned,
     as_flag,
     as_points,
     as_tensor,
@@ -19,6 +23,7 @@ from torchwot._runtime.checks import (
     result_dtype,
 )
 from torchwot._runtime.modes import uncompiled
+from torchwot._runtime.transforms import Bridge, is_transformed, one_at_a_time
 
 _BACKENDS = {"cvxpylayers": "torchwot.nn._wages.linear", "hull": "torchwot.nn._wages.hull"}
 
@@ -57,16 +62,25 @@ class WageLayer(nn.Module):
     @uncompiled
     def forward(self, z: Array, y: Array, phi: Array) -> Tensor:
         """Map z ``(..., k, q)``, y ``(..., m, q)`` and wages ``(..., m)`` to ψ ``(..., k)``."""
-        return self._evaluate(z, y, phi)[0]
+        return self._results(z, y, phi)["psi"]
 
     @uncompiled
     def prices(self, z: Array, y: Array, phi: Array) -> Tensor:
         """The skill prices λ at z, ``(..., k, q)``: NaN where ψ is infinite; no derivative."""
-        psi, prices = self._evaluate(z, y, phi)
-        prices = prices.masked_fill(psi.isinf().unsqueeze(-1), torch.nan)
-        return without_derivative(prices, psi, "the skill prices have no derivative; detach them")
+        return self._results(z, y, phi)["prices"]
 
-    def _evaluate(self, z: Array, y: Array, phi: Array) -> tuple[Tensor, Tensor]:
+    def _results(self, z: Array, y: Array, phi: Array) -> Bridge | dict[str, Tensor]:
+        given = {"z": z, "y": y, "phi": phi}
+        tensors = aligned(given, {"z": 2, "y": 2, "phi": 1})[0] if is_transformed() else {}
+        if not tensors:
+            return self._evaluate(**given)
+
+        def plain(depth: int, leaves: Sequence[Tensor]) -> dict[str, Tensor]:
+            return self._evaluate(**given | dict(zip(tensors, leaves, strict=True)))
+
+        return Bridge(plain, list(tensors.values()))
+
+    def _evaluate(self, z: Array, y: Array, phi: Array) -> dict[str, Tensor]:
         device = common_device(z=z, y=y, phi=phi)
         mixes, workers, wages = as_points("z", z), as_points("y", y), as_tensor("phi", phi)
         dtype = result_dtype((z, mixes), (y, workers), (phi, wages))
@@ -84,7 +98,9 @@ class WageLayer(nn.Module):
         ]
         bills = self._solve(flat, torch.finfo(coarsest).eps)
         psi = _Wage.apply(bills, *flat).reshape(*batch_shape, -1)
-        return psi.to(dtype), bills.prices.reshape(*psi.shape, -1).to(dtype)
+        prices = bills.prices.reshape(*psi.shape, -1).masked_fill(psi.isinf()[..., None], torch.nan)
+        prices = without_derivative(prices, psi, "the skill prices have no derivative; detach them")
+        return {"psi": psi.to(dtype), "prices": prices.to(dtype)}
 
     def _solve(self, flat: list[Tensor], eps: float) -> _Bills:
         # Imported here, so that importing torchwot loads neither SciPy's solvers nor CVXPY.
@@ -131,13 +147,13 @@ class _Wage(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        bills, (z, y, phi) = ctx.bills, ctx.saved_tensors
-        weight = upstream.masked_fill(bills.psi.isinf(), 0).unsqueeze(2)
-        hired, workers = weight * bills.amounts, bills.workers.flatten(1)
-        grad_phi = torch.zeros_like(phi).scatter_add_(1, workers, hired.flatten(1))
-        worth = (hired.unsqueeze(3) * bills.prices.unsqueeze(2)).flatten(1, 2)
-        grad_y = torch.zeros_like(y).scatter_add_(1, workers.unsqueeze(2).expand_as(worth), -worth)
-        gradients = weight * bills.prices, grad_y, grad_phi
-        return None, *first_order_only(
-            gradients, (z, y, phi), "WageLayer has first derivatives only"
-        )
+        return None, *one_at_a_time(partial(_gradients, ctx.bills, *ctx.saved_tensors), [upstream])
+
+
+def _gradients(bills: _Bills, z: Tensor, y: Tensor, phi: Tensor, upstream: Tensor) -> list[Any]:
+    weight = upstream.masked_fill(bills.psi.isinf(), 0).unsqueeze(2)
+    hired, workers, count = weight * bills.amounts, bills.workers.flatten(1), phi.shape[1]
+    worth = (hired.unsqueeze(3) * bills.prices.unsqueeze(2)).flatten(1, 2)
+    grad_y, grad_phi = totals(-worth, workers, count), totals(hired.flatten(1), workers, count)
+    gradients = weight * bills.prices, grad_y, grad_phi
+    return first_order_only(gradients, (z, y, phi), "WageLayer has first derivatives only")

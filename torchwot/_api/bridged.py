@@ -1,0 +1,58 @@
+"""A solve inside a `torch.func` transform, or in forward mode."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchwot._api.closures import bridge_with, core_ranks, own_tensors
+from torchwot._api.options import Options, read_reg
+from torchwot._api.solution import Solution, Start
+from torchwot._runtime.batch import map_tensors, tensors_of, with_tensors
+from torchwot._runtime.checks import Array, aligned, as_points, as_tensor
+from torchwot._runtime.transforms import Bridge
+from torchwot.costs import Cost
+
+_CORES = {"x": 2, "y": 2, "a": 1, "b": 1, "reg": 0, "init": 2}  # dimensions that are not a batch's
+
+
+@dataclass(frozen=True)
+class Arguments:
+    x: Array
+    y: Array
+    a: Array | None
+    b: Array | None
+    init: Solution | Start | Array | None
+
+
+def bridged(
+    fn: Callable[[Arguments, Options, int], Mapping[str, Any]],
+    arguments: Arguments,
+    options: Options,
+    first: str,
+) -> tuple[Bridge, Any]:
+    """`bridge_with`, for ``fn(arguments, options, mapped dimensions)`` on plain tensors."""
+    start, given = Start.of(arguments.init), {**vars(arguments), "reg": options.reg}
+    if start is not None:
+        given["init"] = None
+    if not any(isinstance(given[name], Tensor) for name in "xyab"):
+        # One of the four must carry the mapped dimensions.
+        count = as_points("x", arguments.x).shape[-2]
+        given["a"] = torch.ones(count) if arguments.a is None else as_tensor("a", arguments.a)
+    own = own_tensors(options.cost)
+    tensors, rank = aligned(given | own, _CORES | core_ranks(options.cost))
+    traced = {} if start is None else dict(enumerate(tensors_of(start.trace)))
+    tensors |= {f"trace {k}": tensor for k, tensor in traced.items()}
+
+    def plain(depth: int, cost: Cost, found: dict[str, Tensor]) -> Mapping[str, Any]:
+        parts, values = [found.pop(f"trace {k}") for k in traced], given | found
+        reg, init = read_reg(values.pop("reg")), values.pop("init")
+        if start is not None:
+            mapped, trace = parts[0].shape[:depth], with_tensors(start.trace, parts)
+            shape = (*mapped, *(1,) * (rank - len(start.batch_shape)), *start.batch_shape)
+            init = Start(shape, map_tensors(lambda t: t.flatten(0, depth), trace))
+        return fn(Arguments(**values, init=init), replace(options, cost=cost, reg=reg), depth)
+
+    return bridge_with(options.cost, tensors, plain, first)

@@ -1,0 +1,50 @@
+"""A ``reg`` for each problem, where solvers know one number for the whole batch.
+
+Multiplying an objective and its reg by one factor leaves the plan as it is. Each problem is
+therefore magnified until its reg is the batch's largest. No factor lifts a 0, so a batch that mixes
+zeros with other values is solved twice, and each problem keeps one of its two results.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchwot._problem import Clouds, Terms
+from torchwot._runtime.shapes import PerProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Regularisation:
+    """What one solve of the batch uses. Its tensors are flat."""
+
+    common: float
+    given: PerProblem | None = None  # magnified, and still attached to the caller's graph
+    magnification: PerProblem | None = None
+    is_kept: PerProblem | None = None
+
+    def magnified(self, terms: Terms, clouds: Clouds) -> Terms:
+        if self.magnification is None:
+            return terms
+        factor = self.magnification.reshape(*clouds.batch_shape, 1)
+        if terms.pair_cost is not None:
+            cost = terms.pair_cost
+            terms = replace(terms, pair_cost=cost * factor.unsqueeze(-1).to(cost.dtype))
+        return replace(terms, function=terms.function and terms.function.magnified(factor))
+
+
+def regularisations(reg: float | Tensor, clouds: Clouds) -> list[Regularisation]:
+    """One, or two if the batch mixes zeros with other values."""
+    if not isinstance(reg, Tensor):
+        return [Regularisation(reg)]
+    given = reg.to(clouds.a.device, torch.float64).expand(clouds.batch_shape).flatten()
+    numbers = given.detach()
+    least, most = torch.stack(numbers.aminmax()).tolist()
+    if least == most:
+        return [Regularisation(most, given)]
+    is_positive = numbers > 0
+    factor = (most / numbers).where(is_positive, 1.0)
+    positive = Regularisation(most, given * factor, factor)
+    if least > 0:
+        return [positive]
+    return [replace(positive, is_kept=is_positive), Regularisation(0.0, given, None, ~is_positive)]
