@@ -57,7 +57,7 @@ def test_the_option_in_the_warning_keeps_the_row(read):
     [
         (ROWS + "boss,0.9,0.9,500", "row 5 was kept, though its 'count' is the sum.*to 4"),
         ("quant,1,0,25\npoet,0,1,25\nclerk,0.5,0.5,50", "row 4 was kept"),
-        (ROWS + "Moyenne,0.57,0.57,166.7", "row 5 was kept, though it is a summary"),
+        (ROWS + "Moyenne,0.57,0.57,166.7", "row 5 was kept, though it is the mean"),
         (ROWS + "Subtotal,0.6,0.5,500\nsage,1,1,7", r"labelled as totals were kept: \[5\]"),
     ],
 )
@@ -74,6 +74,12 @@ def test_a_doubtful_row_is_kept_with_a_warning(read, rows, warning):
 def test_a_total_that_cannot_be_checked_stops_the_run(read, last, message):
     with pytest.raises(ValueError, match=f"row 5, .*{message}"):
         read(HEADER + ROWS + last)
+
+
+def test_one_short_column_proves_nothing(read):
+    short, long = read("math\n10\n1\n2\n3\n4\n"), read("math\n1\n2\n3\n4\n5\n6\n7\n8\n36\n")
+    assert (len(short.arrays[0]), len(long.arrays[0])) == (5, 8)
+    assert "row 2 was kept" in short.x.warnings[0]
 
 
 def test_random_tables_lose_their_totals_and_nothing_else(read):

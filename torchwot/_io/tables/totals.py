@@ -56,7 +56,7 @@ def find_totals(table: Table, numbers: pd.DataFrame, mark: str, weight: str | No
         )
     for row in rows[:1] if is_bounded else (rows[0], rows[-1]):
         evidence = weigh(row, [row])
-        reason = f"its {weight!r} is the sum" if weight in evidence.sums else "it is a summary"
+        reason = f"its {evidence.sums[-1]!r} is the sum" if evidence.sums else "it is the mean"
         if row not in labelled and (evidence.is_likely or weight in evidence.sums):
             fix = "delete it" if row == rows[0] else f"set {option} to {row - 1}"
             table.warnings.append(
@@ -88,8 +88,11 @@ def _weigh(
     proofs = sum(name in sums or column.nunique() > 1 for name, column in columns.items())
     # In a few small numbers, such as weights of 1, 1 and 2, a sum comes about by chance.
     is_ample = len(others) >= 3 and len(others) + proofs >= 5
-    is_certain = is_marked or (bool(sums) and (is_ample or len(given) < len(row)))
-    return _Evidence(sums, is_summary, is_certain, is_summary and is_ample and proofs > 1)
+    is_proven = is_ample and (proofs > 1 or len(others) >= 8)
+    is_certain = is_marked or (bool(sums) and (is_proven or len(given) < len(row)))
+    return _Evidence(
+        sums, is_summary, is_certain, is_summary and is_ample and (proofs > 1 or bool(sums))
+    )
 
 
 def _is_sum(cell: str, column: pd.Series, mark: str) -> bool:
