@@ -12,6 +12,11 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parent.parent
 TOP_PAGES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
 MODULES = ("costs", "solvers", "economics", "sweeps")
+RESULTS = ("Solution", "Sweep", "StoredSolution")  # users never call their constructors
+OPTIONS = {
+    **dict.fromkeys(RESULTS, "\n    options: {merge_init_into_class: false}"),
+    "Status": "\n    options: {show_if_no_docstring: true}",
+}
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 _LINK_OUTSIDE = re.compile(r"\]\(\.\./((?:experiments|scripts|tests|torchwot)/[^)#]+)\)")
@@ -25,7 +30,9 @@ def on_files(files, config):
     }
     package = griffe.load("torchwot", search_paths=[ROOT])
     for module in (package, *(package[name] for name in MODULES)):
-        entries = [f"::: {module.path}.{name}" for name in module.exports if name not in MODULES]
+        names = [name for name in module.exports if name not in MODULES]
+        names.sort(key=lambda name: (module[name].is_class, name.endswith(("Warning", "Error"))))
+        entries = [f"::: {module.path}.{name}{OPTIONS.get(name, '')}" for name in names]
         parts = [f"# {module.path}", module.docstring.value, *entries]
         pages[f"reference/{module.name}.md"] = "\n\n".join(parts)
     for page in files.documentation_pages():
@@ -50,6 +57,6 @@ def on_page_content(content, page, **context):
         mathml = convert(latex, display="block" if formula[1] == "div" else "inline")
         if "\\" in mathml:  # an unknown command is passed through as text
             raise PluginError(f"{page.file.src_uri}: cannot typeset {latex.strip()}")
-        return mathml
+        return mathml.replace("<mo>&#x02016;", '<mo stretchy="false">&#x02016;')
 
     return _FORMULA.sub(typeset, content)
