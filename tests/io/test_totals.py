@@ -45,6 +45,15 @@ def test_totals_are_found_above_the_data_and_above_a_footnote(read):
         assert read(HEADER + text, x_weight="count", drop_missing=True).arrays[0].tolist() == POINTS
 
 
+def test_a_total_may_add_numbers_of_both_signs(read):
+    pair = read("name,u,v\na,-1.5,20.25\nb,0.5,-3\nc,12,0.001\nd,-7,4\nTotal,4.0,21.251")
+    assert len(pair.arrays[0]) == 4 and "row 6 was left out" in pair.x.warnings[0]
+
+
+def test_the_centre_of_a_symmetric_cloud_is_kept(read):
+    assert len(read("u,v\n1,0\n-1,0\n0,1\n0,-1\n0,0").arrays[0]) == 5
+
+
 def test_the_option_in_the_warning_keeps_the_row(read):
     text = HEADER + ROWS + "All,0.62,0.54,500"
     assert read(text, x_weight="count").x.warnings[0].endswith("set x_last_row to 5")

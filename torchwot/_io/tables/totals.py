@@ -102,10 +102,13 @@ def _is_sum(cell: str, column: pd.Series, mark: str) -> bool:
 
 
 def _is_average(cell: str, column: pd.Series, counts: list[pd.Series], mark: str) -> bool:
-    """Whether it is the mean, or the mean or sum weighted by one of ``counts``, as rounded."""
+    """Whether it is the mean, or the mean or sum weighted by one of ``counts``, as rounded.
+
+    A sum of mixed signs counts here too. It lies among the other numbers, and so proves as little.
+    """
     value = to_float(cell, mark)
     slack = min(0.51 * last_place(cell, mark), 0.1 * (column.max() - column.min()))
-    candidates = [column.mean()]
+    candidates = [column.mean(), *[column.sum()] * bool(column.min() < 0 < column.max())]
     for count in counts:
         total, mass = (count * column).sum(), count[column.notna()].sum()
         candidates += [total, total / mass] if mass else []
