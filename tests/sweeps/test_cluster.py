@@ -87,9 +87,10 @@ def test_a_device_that_workers_lack_is_one_error_and_fails_no_point(tmp_path):
     with (
         local_cluster(n_workers=1, processes=False) as cluster,
         distributed.Client(cluster) as client,
-        pytest.raises(ValueError, match="on a worker, the device 'cuda:99' cannot be used"),
     ):
-        sweeps.run({"n": [4, 5]}, tmp_path, client=client, device="cuda:99", progress=False)
+        with pytest.raises(ValueError, match="on a worker, the device 'cuda:99' cannot be used"):
+            sweeps.run({"n": [4, 5]}, tmp_path, client=client, device="cuda:99", progress=False)
+        assert not cluster.scheduler.erred_tasks  # each would print a traceback
     assert list(sweeps.load(tmp_path).table["status"]) == ["converged", "pending"]
 
 

@@ -1,7 +1,7 @@
 """Solving batches on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +33,7 @@ def solve_on_cluster(
             room = max(_capacity(client), _LEAST_IN_FLIGHT) - len(running) if waiting else 0
             for _ in range(min(room, len(waiting))):
                 batch = waiting.popleft()
-                future = client.submit(partial(solve_batch, batch, device), pure=False)
+                future = client.submit(_or_refusal, partial(solve_batch, batch, device), pure=False)
                 running[future] = batch
                 finished.add(future)
             future = next(finished)
@@ -47,21 +47,29 @@ def solve_on_cluster(
                 else:
                     message = "every worker that tried it died, most likely out of memory"
                     outcomes = [Failure(batch[0].key, message)]
-            except ValueError as error:
-                raise ValueError(
-                    f"on a worker, {error}; finished points are kept, so run again with a device "
-                    "that every worker has"
-                ) from error
             except Exception as error:
                 raise ConnectionError(
                     f"the cluster could not run a batch ({describe_error(error)}); check that it "
                     "is up and has this version of torchwot, then run again to resume"
                 ) from error
             future.release()
+            if isinstance(outcomes, ValueError):
+                raise ValueError(
+                    f"on a worker, {outcomes}; finished points are kept, so run again with a "
+                    "device that every worker has"
+                )
             yield from outcomes
     finally:
         for future in running:
             future.release()
+
+
+def _or_refusal(solve: Callable[[], list[Arrays | Failure]]) -> list[Arrays | Failure] | ValueError:
+    """A missing device is returned: if it were raised, Dask would log a traceback a batch."""
+    try:
+        return solve()
+    except ValueError as error:
+        return error
 
 
 def _capacity(client: "Client") -> int:
