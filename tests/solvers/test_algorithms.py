@@ -211,7 +211,7 @@ def test_certificates_are_put_off_while_the_goal_is_far(tensor_operations, monke
 
 def test_rounding_in_the_column_ratios_does_not_cut_the_step():
     x, y, a, b = (t.float() for t in random_problem(0, 40, 50))
-    clouds = read_clouds(x, y, a, b, ())
+    clouds = read_clouds(x, y, a, b, {})
     storage = Storage(torch.float32, x.device, 1)
     terms = costs.Quadratic()._terms(clouds, Request(torch.float32, True, False))
     problem = build_problem(clouds, terms, storage)

@@ -60,7 +60,7 @@ def test_it_agrees_with_the_interior_point_method(monkeypatch, device, devices, 
 @torch.no_grad()
 def test_the_loops_find_the_same_replies_and_direction(monkeypatch, name, unnormalized):
     generate, q, cost = CASES[name]
-    clouds = read_clouds(*generate(1, 14, 30, q, batch=(2,)), ())
+    clouds = read_clouds(*generate(1, 14, 30, q, batch=(2,)), {})
     terms = cost._terms(clouds, Request(torch.float64, True, unnormalized))
     problem = build_problem(clouds, terms, Storage(torch.float64, clouds.a.device, 2), unnormalized)
     state = SemismoothNewton()._init(problem, None, None)
