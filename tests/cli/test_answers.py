@@ -93,6 +93,11 @@ def test_wages_and_sizes_are_right_to_the_digits_written():
         assert summary()["estimated_errors"][column] < 1e-5
 
 
+def test_constant_returns_leave_profits_of_exactly_zero():
+    assert solve(FIRMS, WORKERS, *MARKET, "--zeta", "1") == 0
+    assert pd.read_csv("out/x_solved.csv")["profit"].tolist() == [0, 0, 0]
+
+
 def test_many_workers_get_the_wages_of_cvxpy():
     assert solve(FIRMS, crowd(60), *MARKET) == 0
     x, y = pd.read_csv("out/x_solved.csv"), pd.read_csv("out/y_solved.csv")

@@ -53,12 +53,18 @@ def refined_answer(solve: Callable[..., Solution], skills: list[str]) -> Answer:
         status=torch.full_like(best.status, Status.CONVERGED),
     )
     columns, others = solved_columns(best, skills), solved_columns(_looser(solve, best), skills)
+    found, other = columns.x | columns.y, others.x | others.y
+    scales = {name: float(np.abs(values).max()) for name, values in found.items()}
+    # Profits are what wages leave, so where they are all 0 they hold the wages' rounding error.
+    scales["profit"] = max(scales["profit"], scales["wage"])
     errors = {
-        name: max(float(np.abs(values - other[name]).max()), _unit(values, _MOST_DIGITS) / 2)
-        for side, other in zip(columns, others, strict=True)
-        for name, values in side.items()
+        name: max(float(np.abs(values - other[name]).max()), _unit(scales[name], _MOST_DIGITS) / 2)
+        for name, values in found.items()
     }
-    rounded = ({name: _rounded(v, errors[name]) for name, v in side.items()} for side in columns)
+    rounded = (
+        {name: _rounded(values, errors[name], scales[name]) for name, values in side.items()}
+        for side in columns
+    )
     return Answer(best, SolvedColumns(*rounded), errors)
 
 
@@ -72,12 +78,12 @@ def _looser(solve: Callable[..., Solution], best: Solution) -> Solution:
     return looser
 
 
-def _unit(values: np.ndarray, digits: int) -> float:
-    """The last place of the largest value, if it is written with so many digits."""
-    return 10.0 ** (math.floor(math.log10(np.abs(values).max() or 1)) + 1 - digits)
+def _unit(scale: float, digits: int) -> float:
+    """The last place of a number of this size, if it is written with so many digits."""
+    return 10.0 ** (math.floor(math.log10(scale or 1)) + 1 - digits)
 
 
-def _rounded(values: np.ndarray, error: float) -> np.ndarray:
-    unit = min(2 * error, _unit(values, _FEWEST_DIGITS))
+def _rounded(values: np.ndarray, error: float, scale: float) -> np.ndarray:
+    unit = min(2 * error, _unit(scale, _FEWEST_DIGITS))
     decimals = math.floor(-math.log10(unit) + 1e-9)
     return np.array([round(value, decimals) + 0.0 for value in values.tolist()])
