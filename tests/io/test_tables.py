@@ -143,6 +143,23 @@ def test_identifiers_are_not_coordinates(read):
     assert pair.x.columns == pair.y.columns == ["math"]
 
 
+@pytest.mark.parametrize("name", ["firmid", "pid", "ID_worker", "idcode", "paid"])
+def test_identifiers_are_known_by_their_usual_names(read, name):
+    table = f"{name},math\n5,7\n"
+    assert (read(table, table).x.labels == [name]) == (name != "paid")
+
+
+@pytest.mark.parametrize("end", ["", ",,"])
+def test_footnotes_below_an_empty_row_are_skipped(read, end):
+    table = "name,math,verbal\na,1,2\nb,3,5\n"
+    pair = read(f"{table}Total,4,7\n{end}\nSource: a survey{end}\n* rounded{end}\n")
+    assert pair.arrays[0].tolist() == [[1, 2], [3, 5]]
+    assert "row 6 is below the table and was skipped: 'Source: a survey'" in pair.x.table.notes
+    for last in ("c,,", "\nc,1,"):  # a point that lacks its numbers is no footnote
+        with pytest.raises(ValueError, match="expected a number, got a blank"):
+            read(table + last)
+
+
 def test_a_year_in_both_tables_is_warned_of(read):
     table = "year,math\n2020,1\n"
     assert "'year' was taken for a coordinate" in read(table, table).x.warnings[0]
@@ -198,6 +215,7 @@ def test_ces_finds_productivity_and_an_alpha_for_each_skill(read, firms, setting
         ("p,q\n1,2", "CES needs a productivity"),
         ("math,verbal,count\n1,2,3", "CES needs a productivity"),
         ("math,verbal,age,sales\n1,2,3,4", "CES needs a productivity"),
+        ("firm,tfp\nAcme,2", "CES needs each firm's intensity"),
         ("tfp,math,verbal\n1,2,-3", "row 2, column 'verbal': CES takes no negative"),
     ],
 )

@@ -1,9 +1,10 @@
-"""Which row holds the names of the columns."""
+"""Which row holds the names of the columns, and which rows are titles and footnotes."""
 
 from collections import Counter
+from itertools import takewhile
 
 from torchwot._io.tables.formats.sheet import Row
-from torchwot._io.tables.notation import is_number
+from torchwot._io.tables.notation import is_missing, is_number
 from torchwot._io.tables.options import TableOptions
 
 _SEARCHED_ROWS = 200
@@ -27,6 +28,24 @@ def split_at_header(
             f"check {options.spell('header_row')}"
         )
     return rows[:place], rows[place], rows[place + 1 :]
+
+
+def split_at_footnotes(header: Row, body: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Footnotes are the last rows, below an empty one, with words in the first column alone."""
+    if _filled(header) < 2:
+        return body, []
+    first = min(place for place, name in enumerate(header.cells) if name)
+
+    def is_remark(row: Row) -> bool:
+        text = row.cells[_extent(row) - 1]
+        is_alone = _filled(row) == 1 and _extent(row) <= first + 1
+        return is_alone and not is_number(text) and not is_missing(text)
+
+    start = len(body) - len(list(takewhile(is_remark, reversed(body))))
+    for place in range(max(start, 1), len(body)):
+        if body[place].number > body[place - 1].number + 1:
+            return body[:place], body[place:]
+    return body, []
 
 
 def _find_header(source: str, rows: list[Row], options: TableOptions) -> int:

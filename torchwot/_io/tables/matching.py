@@ -28,7 +28,13 @@ def match_columns(x: Table, y: Table, cost: str) -> Match:
     if any(len(set(map(key, names))) < len(names) for names in (x_names, y_names)):
         key = name_key
     productivity = _find_productivity(x, x_names, y_names, key)
-    match = _pair(x, [name for name in x_names if name != productivity], y, y_names, key)
+    intensities = [name for name in x_names if name != productivity]
+    if not intensities and not any(map(x.lookup, y_names)):
+        raise ValueError(
+            f"{x.source}: CES needs each firm's intensity in each of the skills {y_names}; "
+            "add a column for each, of ones if there is a single skill"
+        )
+    match = _pair(x, intensities, y, y_names, key)
     if productivity is None:
         if len(match.x) < len(x_names) or list(map(key, match.x)) != list(map(key, match.y)):
             raise ValueError(

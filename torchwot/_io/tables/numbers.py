@@ -11,7 +11,11 @@ from torchwot._io.tables.notation import MARKS, fits, has_mark, is_missing, is_n
 from torchwot._io.tables.table import Table
 from torchwot._io.tables.totals import find_totals
 
-_IDENTIFIER_NAME = re.compile(r"|Unnamed: 0|(?i:(.*[\s_.-])?id)|.*[a-z]I[Dd]")
+_IDENTIFIER_NAME = re.compile(
+    r"|Unnamed: 0|(?i:(.*[\s_.-])?id|id[\s_.-].*)|.*[a-z]I[Dd]"
+    # Stata users run words together, but "paid" and "grid" are no identifiers.
+    r"|(?i:(firm|plant|worker|person|employe[er]|hh|p)id|idcode)"
+)
 _COUNTER_NAMES = ("index", "level0", "row", "obs", "no", "no.", "nr", "nr.", "#")
 _ZERO_PADDED = re.compile(r"0\d+")
 _MARK_NAMES = {".": "point", ",": "comma"}

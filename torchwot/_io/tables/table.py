@@ -8,7 +8,7 @@ import pandas as pd
 from torchwot._io.choices import name_key, suggest
 from torchwot._io.tables.formats import read_sheet
 from torchwot._io.tables.formats.sheet import Row
-from torchwot._io.tables.header import split_at_header
+from torchwot._io.tables.header import split_at_footnotes, split_at_header
 from torchwot._io.tables.options import TableOptions
 
 
@@ -60,10 +60,11 @@ def read_table(path: Path, options: TableOptions) -> Table:
     above, header, body = split_at_header(source, sheet.rows, options)
     if not body:
         raise ValueError(f"{source} has no rows of data below its header, row {header.number}")
-    for row in above:
-        title = " ".join(filter(None, row.cells))
-        notes.append(f"row {row.number} is above the header and was skipped: {title[:60]!r}")
-    if options.last_row is not None:
+    notes += [_skipped(row, "above the header") for row in above]
+    if options.last_row is None:
+        body, footnotes = split_at_footnotes(header, body)
+        notes += [_skipped(row, "below the table") for row in footnotes]
+    else:
         notes.append(f"nothing below row {options.last_row} was read")
     _check_lengths(source, header, body, options)
     places = _named_places(source, header, body, options)
@@ -82,6 +83,11 @@ def read_table(path: Path, options: TableOptions) -> Table:
 
 def _source(path: Path, sheet: str | None) -> str:
     return str(path) if sheet is None else f"{path}, sheet {sheet!r}"
+
+
+def _skipped(row: Row, place: str) -> str:
+    text = " ".join(filter(None, row.cells))
+    return f"row {row.number} is {place} and was skipped: {text[:60]!r}"
 
 
 def _check_lengths(source: str, header: Row, body: list[Row], options: TableOptions) -> None:
