@@ -66,3 +66,16 @@ def test_a_device_without_float64_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(clouds, "common_device", lambda **_: torch.device("mps"))
     with pytest.raises(ValueError, match="MPS lacks; move the inputs to the CPU"):
         solve(*random_problem(0))
+
+
+@pytest.mark.parametrize("bad", [torch.nan, -torch.inf])
+def test_a_bad_matrix_of_costs_spoils_only_its_own_problem(bad):
+    x, y, a, b = random_problem(0)
+    matrix = torch.cdist(x, y).repeat(2, 1, 1)
+    expected = solve(x, y, a, b, cost=costs.Linear(matrix[0]))
+    matrix[1, 0, 1] = bad
+    found = solve(x, y, a, b, cost=costs.Linear(matrix.requires_grad_()), check_finite=False)
+    assert found.status.tolist() == [Status.CONVERGED, Status.INVALID]
+    assert_close(found.value[0], expected.value, rtol=2e-4)
+    (gradient,) = torch.autograd.grad(found.value.sum(), matrix)
+    assert found.value[1].isnan() and gradient[0].isfinite().all() and gradient[1].isnan().any()

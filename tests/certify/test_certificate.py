@@ -1,5 +1,6 @@
 """The optimum, as Clarabel finds it, lies between the value and the bound."""
 
+import math
 import warnings
 
 import cvxpy as cp
@@ -197,3 +198,13 @@ def test_a_cost_with_a_kink(method):
     )
     cost = costs.Barycentric(lambda x, z: (x - z).abs().sum(-1))
     assert_brackets(solve(x, y, a, b, cost=cost, method=method, tol=1e-3), optimum, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+def test_a_padded_point_is_no_witness_against_a_kinked_cost():
+    cost = costs.Barycentric(lambda x, z: (x - z).abs().sum(-1))
+    options = {"cost": cost, "unnormalized": True, "reg": 1, "max_iter": 300}
+    padded = solve([[97.0], [103.0], [0.0]], [[100.0]], [1, 1, 0], **options)
+    plain = solve([[97.0], [103.0]], [[100.0]], **options)
+    assert_close(padded.value, plain.value, rtol=1e-9)
+    assert padded.bound <= (0.97 * math.log(0.97) + 1.03 * math.log(1.03)) / 2 <= padded.value

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchwot._api.conventions import with_conventions
 from torchwot._api.solution import Solution, Trace
+from torchwot._certify.gibbs import in_gibbs_form
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
-from torchwot._gradients.implicit import Outputs, with_implicit_gradient
+from torchwot._gradients.implicit import Outputs, with_implicit_gradient, with_variation
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
@@ -42,6 +43,7 @@ def build_solution(solved: Solved) -> Solution:
     if (inputs := tracked_inputs(solved)) is not None:
         solved = solved.finished()
         inputs = tracked_inputs(solved)
+    solved, log_plan = _with_log_plan(solved)
     problem, result, clouds = solved.problem, solved.result, solved.clouds
     primal, dual = result.certificate.primal, result.certificate.dual
     with torch.no_grad():
@@ -54,6 +56,8 @@ def build_solution(solved: Solved) -> Solution:
     else:
         if inputs is not None:
             outputs = with_implicit_gradient(solved, inputs, outputs)
+            if log_plan is not None:
+                (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
         outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:
         infeasible = result.status == Status.INFEASIBLE
@@ -85,8 +89,22 @@ def build_solution(solved: Solved) -> Solution:
         potential_a=cast(_as_given(solved, outputs.potential_a)),
         potential_b=cast(_as_given(solved, outputs.potential_b)),
         _plan=None if outputs.plan is None else cast(outputs.plan),
+        _log_plan=None if log_plan is None else cast(log_plan),
         _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
     )
+
+
+def _with_log_plan(solved: Solved) -> tuple[Solved, Tensor | None]:
+    """Under reg a plan's small entries mean something, so they are made right."""
+    problem, result = solved.problem, solved.result
+    if not (problem.reg and problem.storage.has_room(0)):
+        return solved, None
+    with torch.no_grad():
+        certificate, logs = in_gibbs_form(problem, result, solved.criteria)
+        logs += problem.a.log().to(logs.dtype).unsqueeze(2)
+        logs += problem.b.log().to(logs.dtype).unsqueeze(1)
+        logs.masked_fill_(per_problem(result.status == Status.INFEASIBLE, logs), torch.nan)
+    return solved.with_certificate(certificate), logs
 
 
 def merged(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
@@ -103,6 +121,7 @@ def merged(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
             "share one Solution; solve the two kinds of problem in separate calls"
         )
     traces = (replace(s._trace, warm_state=None) for s in (chosen, otherwise))
+    chosen, otherwise = (replace(s, _log_plan=s.log_plan) for s in (chosen, otherwise))
     public = map_tensors(pick, replace(chosen, _trace=None), otherwise)
     return replace(public, _trace=choose(condition.flatten(), *traces))
 

@@ -66,10 +66,13 @@ def _solve(
 ) -> Solved:
     def terms_on(clouds: Clouds, dtype: torch.dtype = torch.float64) -> Terms:
         request = Request(dtype, is_dense, options.unnormalized)
-        return reg.magnified(options.cost._terms(clouds, request), clouds)
+        terms = reg.magnified(options.cost._terms(clouds, request), clouds)
+        return terms if options.check_finite else terms.without_invalid_pair_costs()
 
     is_dense = storage.has_room(0)
     terms = terms_on(clouds, storage.dtype)
+    if terms.invalid is not None and clouds.invalid is not None:
+        clouds = replace(clouds, invalid=terms.invalid | clouds.invalid)
     with torch.no_grad():
         problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common)
         if options.method and (lack := options.method._refusal(problem)):

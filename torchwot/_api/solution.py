@@ -85,6 +85,7 @@ class Solution:
     potential_a: Tensor
     potential_b: Tensor
     _plan: Tensor | None  # None if it was streamed
+    _log_plan: Tensor | None  # None if it was streamed, or had no reg
     _trace: Trace
 
     @staticmethod
@@ -105,6 +106,23 @@ class Solution:
     def plan(self) -> Tensor:
         """``(n, m)``, feasible to rounding error. After a streamed solve it is built on request."""
         return self.plan_rows(slice(None)) if self._plan is None else self._plan
+
+    @property
+    def log_plan(self) -> Tensor:
+        """``(n, m)``. With ``reg`` it comes from the potentials, and holds where ``plan`` is 0."""
+        if self._log_plan is not None:
+            return self._log_plan
+        if self._plan is not None:
+            is_empty = self._plan == 0  # and passes no gradient, where log would pass NaN
+            return self._plan.masked_fill(is_empty, 1).log().masked_fill(is_empty, -torch.inf)
+        trace, dtype = self._trace, self.value.dtype
+        needed = 2 * trace.a.numel() * trace.b.shape[1] * dtype.itemsize
+        require_memory(needed, trace.a.device, "a dense log_plan", "Use fewer points")
+        with full_precision(trace.a.device):
+            logs = trace.density.log_rows().add_(trace.a.log().unsqueeze(2))
+        logs = logs.add_(trace.b.log().unsqueeze(1)).to(dtype)
+        logs = logs.reshape(*self.value.shape, *logs.shape[1:])
+        return without_derivative(logs, self.value, STREAMED_GRADIENT)
 
     def plan_rows(self, rows: int | slice | Array) -> Tensor:
         """``plan[..., rows, :]``, computing no other row after a streamed solve."""

@@ -43,7 +43,7 @@ def passes_above(problem: Problem, tangent: Tangent, witnesses: Witnesses) -> Pe
     reach = witnesses.moments.abs() + problem.features.origin.abs().unsqueeze(1)
     size = intercept.abs() + dot(gradient.abs(), reach) + witnesses.values.abs()
     noise = problem.convex.resolution**0.5 * (size + problem.scale.view(-1, 1, 1))
-    return (excess > noise).flatten(1).any(1)
+    return ((excess > noise) & (problem.a > 0).unsqueeze(1)).flatten(1).any(1)
 
 
 def check_hessian(problem: Problem, z: Moments) -> None:

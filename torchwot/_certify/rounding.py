@@ -4,12 +4,14 @@ Scale down the rows that exceed their sums, then the columns likewise, and sprea
 missing as a product plan. The method is that of Altschuler, Weed and Rigollet (2017), Algorithm 2.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchwot._pairs import Dense, Plan
-from torchwot._problem import Problem
-from torchwot._problem.kkt import KKTSystem
+from torchwot._problem import MomentConstraint, Problem
+from torchwot._problem.kkt import KKTSystem, curvature_root
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerPair
 
@@ -59,11 +61,31 @@ def _repaired(problem: Problem, plan: Plan, avoided: PerPair) -> PerPair:
     error = dot(b, (plan.column_sums(a) - 1).abs()).view(-1, 1, 1)
     density = torch.where(avoided, 0.0, plan.rows().double() + error)
     for _ in range(_NEWTON_ROUNDS):
-        residuals = 1 - Dense(density).row_sums(b), 1 - Dense(density).column_sums(a)
-        step = KKTSystem(problem, density).solve(torch.zeros_like(density), *residuals)
-        growth = (step.row.unsqueeze(2) + step.column.unsqueeze(1)).nan_to_num()
-        density = density * (1 + growth.clamp(-0.999, 1e3))
+        density = density * newton_growth(problem, density)
     return density.to(problem.storage.dtype)
+
+
+def newton_growth(problem: Problem, density: PerPair) -> PerPair:
+    """Factors ``1 + du_i + dv_j − dλ_i·Φ_j`` that bring a float64 density onto its constraints."""
+    plan, root, missing = Dense(density), None, None
+    column_sums = plan.column_sums(problem.a)
+    if isinstance(problem.convex, MomentConstraint):
+        z = problem.moments(plan)
+        root = curvature_root(replace(problem, scale=torch.ones_like(problem.scale)), z)
+        missing = problem.convex.required - z
+    elif problem.unnormalized:
+        return _reciprocal(column_sums).unsqueeze(1)
+    residuals = 1 - plan.row_sums(problem.b), 1 - column_sums, missing
+    step = KKTSystem(problem, density, root).solve(torch.zeros_like(density), *residuals)
+    growth = (1 + step.row).unsqueeze(2) + step.column.unsqueeze(1)
+    if missing is not None:
+        growth -= problem.features.on_pairs(step.gradient)
+    return bounded_growth_(growth)
+
+
+def bounded_growth_(growth: PerPair) -> PerPair:
+    """Far from the marginals a linear step would overshoot, and could make a mass negative."""
+    return growth.nan_to_num_(1.0).clamp_(1e-3, 1e3)
 
 
 def _reciprocal(mass: Tensor) -> Tensor:

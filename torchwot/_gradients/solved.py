@@ -6,7 +6,7 @@ from functools import cached_property
 
 import torch
 
-from torchwot._certify import SolverResult, StoppingCriteria
+from torchwot._certify import Certificate, SolverResult, StoppingCriteria
 from torchwot._gradients.optimum import Optimum, find_optimum, refusal
 from torchwot._problem import Clouds, Problem, Terms, build_problem
 from torchwot._runtime.batch import choose, map_tensors, widened
@@ -65,8 +65,13 @@ class Solved:
             rough = map_tensors(widened, self.result.certificate)
             allowed = rough.gap.maximum(self.criteria.threshold(solved.problem, rough))
             certificate = choose(~is_open & (exact.gap <= allowed), exact, rough)
-        solved = replace(solved, result=replace(self.result, certificate=certificate))
         vars(solved)["optimum"] = optimum
+        return solved.with_certificate(certificate)
+
+    def with_certificate(self, certificate: Certificate) -> "Solved":
+        solved = replace(self, result=replace(self.result, certificate=certificate))
+        if "optimum" in vars(self):
+            vars(solved)["optimum"] = self.optimum
         return solved
 
     def _in_float64(self) -> "Solved":

@@ -42,24 +42,29 @@ class Variation:
         self._dcost = None if delta.pair_cost is None else sign * delta.pair_cost
 
     @cached_property
-    def _step(self) -> KKTStep:
-        """The response to what δ does to the optimality conditions at a fixed solution."""
-        layout, density, gradient = self._layout, self._density, self._optimum.point.gradient
+    def _force(self) -> Entries:
+        """What δ does to each pair's optimality condition, at a fixed solution."""
         force = -self._system.on_pairs(self._dgradient)
         if self._dcost is not None:
             force = force - self._dcost
         if self._dfeatures is not None:
-            force = force - layout.outer(gradient, self._dfeatures)
+            force = force - self._layout.outer(self._optimum.point.gradient, self._dfeatures)
         if self._dreg is not None:
-            force = force - per_problem(self._dreg, density) * self._log_density
+            force = force - per_problem(self._dreg, self._density) * self._log_density
         if self._dwages is not None:
-            force = force + layout.across(self._dwages)
+            force = force + self._layout.across(self._dwages)
+        return force
+
+    @cached_property
+    def _step(self) -> KKTStep:
+        """The response to that force, and to what δ does to the constraints."""
+        layout, density = self._layout, self._density
         row = -layout.row_sums(density, self._db) * (not self._problem.unnormalized)
         column = -layout.column_sums(density, self._da)
         moments = -self._moments_at_a_fixed_density
         if self._drequired is not None:
             moments = moments + self._drequired
-        return KKTStep(*_Response.apply(self._optimum, force, row, column, moments))
+        return KKTStep(*_Response.apply(self._optimum, self._force, row, column, moments))
 
     @cached_property
     def _moments_at_a_fixed_density(self) -> Moments:
@@ -82,7 +87,18 @@ class Variation:
 
     @cached_property
     def _log_density(self) -> Entries:
-        return self._density.clamp(min=1e-300).log()
+        logs = self._density.clamp(min=1e-300).log()
+        if not self._problem.reg:
+            return logs
+        gibbs = self._optimum.point.slack(self._problem) / -self._problem.reg
+        return logs.where(self._optimum.point.is_used, gibbs)
+
+    @cached_property
+    def _growth(self) -> Entries:
+        """Of ``log π = −S / reg``, which holds where π itself has underflowed."""
+        step, layout = self._step, self._layout
+        relief = layout.down(step.row) + layout.across(step.column)
+        return (self._force + relief - self._system.on_pairs(step.gradient)) / self._problem.reg
 
     @property
     def barycenters(self) -> Tall:
@@ -102,7 +118,16 @@ class Variation:
     def plan(self) -> Entries:
         a, b = self._layout.down(self._problem.a), self._layout.across(self._problem.b)
         reweighted = self._layout.down(self._da) * b + a * self._layout.across(self._db)
-        return a * b * self._step.density + self._density * reweighted
+        change = self._step.density
+        if self._problem.reg:
+            change = change.where(self._optimum.point.is_used, self._density * self._growth)
+        return a * b * change + self._density * reweighted
+
+    @property
+    def log_plan(self) -> Entries:
+        a, b = self._problem.a, self._problem.b
+        rows, columns = self._da / a.where(a > 0, 1), self._db / b.where(b > 0, 1)
+        return self._growth + self._layout.down(rows) + self._layout.across(columns)
 
     @property
     def divergence(self) -> PerProblem:

@@ -80,6 +80,10 @@ class Plan(Pairs):
     def scaled(self, row: PerSource, column: PerTarget) -> "Plan":
         """``diag(row) π diag(column)``."""
 
+    def log_rows(self) -> PerPair:
+        """``log π``, as a new tensor."""
+        return self.rows().log()
+
     def scaled_(self, row: PerSource, column: PerTarget) -> "Plan":
         """`scaled`, using this plan up."""
         return self.scaled(row, column)

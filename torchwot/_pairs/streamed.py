@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from torchwot._pairs.base import Pairs, Plan, clamped_exp2_
+from torchwot._pairs.base import LOG2_E, Pairs, Plan, clamped_exp2_
 from torchwot._pairs.products import outer_product, whole_bands
 from torchwot._runtime.batch import entries
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
@@ -67,6 +67,15 @@ class Exponential(Plan):
         if self.row_fill is not None and self.column_fill is not None:
             density.addcmul_(self.row_fill[:, rows], self.column_fill)
         return density
+
+    def log_rows(self) -> PerPair:
+        """Neither clamped nor filled, so that small entries keep their values."""
+        exponent = self.exponent.rows()
+        if self.from_row_peaks:
+            exponent.sub_(exponent.amax(2, keepdim=True))
+        if self.row is not None and self.column is not None:
+            exponent.add_(self.row.log2()).add_(self.column.log2())
+        return exponent.div_(LOG2_E)
 
     def times(self, thin: Thin) -> Tall:
         if self.row is None or self.column is None:

@@ -85,10 +85,10 @@ def read_clouds(
         n, m, q = sources.shape[-2], *targets.shape[-2:]
         # With every coordinate at 1 / q, each built-in cost is defined.
         sources, targets = (
-            _replaced(t, invalid[..., None, None], 1 / q) for t in (sources, targets)
+            with_stand_in(t.double(), invalid[..., None, None], 1 / q) for t in (sources, targets)
         )
-        source_weights = _replaced(source_weights, invalid[..., None], 1 / n)
-        target_weights = _replaced(target_weights, invalid[..., None], 1 / m)
+        source_weights = with_stand_in(source_weights, invalid[..., None], 1 / n)
+        target_weights = with_stand_in(target_weights, invalid[..., None], 1 / m)
     sources = _finite_points("x", sources, source_weights)
     targets = _finite_points("y", targets, target_weights)
     row_padding = None if a is None or source_weights.all() else padding_index(source_weights)
@@ -102,9 +102,9 @@ def _is_valid(points: Tensor, weights: Tensor) -> Tensor:
     return (weights.isfinite() & (points.isfinite().all(-1) | (weights == 0))).all(-1)
 
 
-def _replaced(values: Tensor, invalid: Tensor, harmless: float) -> Tensor:
+def with_stand_in(values: Tensor, invalid: Tensor, harmless: float) -> Tensor:
     """Still attached, so that the NaN of an invalid result reaches the caller's gradients."""
-    finite = values.double().nan_to_num(0, 0, 0)
+    finite = values.nan_to_num(0, 0, 0)
     return torch.where(invalid, finite - finite.detach() + harmless, values)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchwot._pairs import Storage, left_product, right_product, sum_over_pairs
-from torchwot._problem.clouds import Clouds, fill_padding, padding_index
+from torchwot._problem.clouds import Clouds, fill_padding, padding_index, with_stand_in
 from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, QuadraticTerm, Tangent
 from torchwot._problem.functions import ConvexFunction, QuadraticForm
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
@@ -36,6 +36,17 @@ class Terms:
     required_moments: Annotated[Tensor, "... n d"] | None = None  # the constraint on K Φ
     maximize: bool = False
     is_nonnegative: bool = False  # which proves an optimum of 0 at once
+    invalid: Annotated[Tensor, "..."] | None = None  # problems with a stand-in for their pair cost
+
+    def without_invalid_pair_costs(self) -> "Terms":
+        """With zeros for each matrix that holds a NaN, or an infinite gain."""
+        if self.pair_cost is None or self.function is not None:
+            return self
+        cost = self.pair_cost
+        best = cost.detach().amax((-2, -1)) if self.maximize else -cost.detach().amin((-2, -1))
+        invalid = ~(best < torch.inf)
+        stand_in = with_stand_in(cost, invalid[..., None, None], 0)
+        return replace(self, pair_cost=stand_in, invalid=invalid)
 
 
 def build_problem(
