@@ -30,6 +30,10 @@ def quadratic_objective(x, y, a):
     return lambda kernel: (cp.sum_squares(cp.multiply(np.sqrt(a)[:, None], x - kernel @ y)), [])
 
 
+def norm_objective(x, y, a, p):
+    return lambda kernel: (a @ cp.norm(x - kernel @ y, p, axis=1), [])
+
+
 def ces_objective(x, y, a, zeta=0.5, sigma=0.5):
     productivity, alpha = x[:, 0], x[:, 1:]
 

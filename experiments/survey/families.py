@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from experiments.references import ces_objective, quadratic_objective
+from experiments.references import ces_objective, norm_objective, quadratic_objective
 from torchwot import costs
 
 DENSE_METHODS = ("mirror", "newton", "interior", "dual")
@@ -37,6 +37,20 @@ class Quadratic(Family):
 
     def objective(self, x, y, a):
         return quadratic_objective(x, y, a)
+
+
+class Norm(Family):
+    degree = 1
+    is_smooth = False
+
+    def __init__(self, rng):
+        self.p = rng.choice([1, 2, np.inf])
+
+    def cost(self, unit):
+        return costs.Norm(self.p)
+
+    def objective(self, x, y, a):
+        return norm_objective(x, y, a, self.p)
 
 
 class WeakQuadratic(Family):
@@ -196,5 +210,6 @@ FAMILIES = {
         Martingale,
         Barycentric,
         General,
+        Norm,
     )
 }

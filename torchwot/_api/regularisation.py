@@ -30,6 +30,10 @@ class Regularisation:
         if terms.pair_cost is not None:
             cost = terms.pair_cost
             terms = replace(terms, pair_cost=cost * factor.unsqueeze(-1).to(cost.dtype))
+        if terms.norm is not None:
+            assert terms.features is not None and terms.required_moments is not None
+            y, x = (t * factor.unsqueeze(-1) for t in (terms.features, terms.required_moments))
+            terms = replace(terms, features=y, required_moments=x)
         return replace(terms, function=terms.function and terms.function.magnified(factor))
 
 

@@ -12,6 +12,7 @@ from torchwot._runtime.status import ConvergenceWarning, Status, name_problems, 
 from torchwot.solvers._loop import Report, no_report
 
 _SECONDS_BEFORE_A_BAR = 3.0  # fewer would flash a bar at each step of a training loop
+_AT_A_KINK = "If the cost has a kink, smooth it; if it is a distance, use costs.Norm."
 
 
 def warn_of_failures(
@@ -40,13 +41,13 @@ def warn_of_failures(
         if status == Status.MAX_ITER:
             steps = int(result.n_iter[chosen].amax())
             advice = "Raise max_iter or tol" + (", or try method='interior'" * (steps > 500))
-            if problem.convex.is_user_code:
-                advice += ". If the cost has a kink, smoothing it helps most"
             sentences.append(f"max_iter={steps} ran out for {subject}: {state}. {advice}.")
         else:
             sentences.append(
                 f"Progress stalled for {subject}: {state}. {_why_stalled(problem, result)}"
             )
+    if sentences and problem.convex.is_user_code and not result.is_at_precision(problem).all():
+        sentences.append(_AT_A_KINK)
     if sentences:
         warn(" ".join(sentences), ConvergenceWarning)
 
@@ -70,8 +71,8 @@ def _why_stalled(problem: Problem, result: SolverResult) -> str:
     if result.is_at_precision(problem)[result.status == Status.STALLED].all():
         return f"That is the limit of {dtype} precision: {remedy}."
     return (
-        f"Either tol is beyond {dtype} precision, or this method can do no better here, as with "
-        f"a cost that has a kink. Try another method, or {remedy}."
+        f"Either tol is beyond {dtype} precision, or this method can do no better here. "
+        f"Try another method, or {remedy}."
     )
 
 

@@ -43,7 +43,7 @@ def price_padding(
         return torch.where(has_row, u, 0.0), v
     fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
     wants_reply = not given.convex.is_linear and fits and (tight or problem.unnormalized)
-    if wants_reply and has_hessian(problem):
+    if wants_reply and has_hessian(problem) and not problem.convex.has_kinks:
         profit = best_reply(*among_hired(given, v), _REPLY_TOL).value
     else:
         # A derivative in one weight leaves other empty points empty; potentials must cover them.

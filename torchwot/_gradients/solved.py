@@ -18,6 +18,10 @@ STREAMED_GRADIENT = (
     "a streamed solve has first derivatives of its value alone; for any other, "
     "pass method=MirrorAscent(streaming=False), or detach the output"
 )
+_KINKED_GRADIENT = (
+    "Norm has first derivatives of its value alone, since its barycenters are seldom unique; "
+    "for any other, give a smoothed distance to costs.Barycentric, or detach the output"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,8 @@ class Solved:
     def optimum(self) -> Optimum:
         """Sought when a derivative first needs it, unless `finished` has found it."""
         problem = self.problem
+        if problem.convex.has_kinks:
+            raise NotImplementedError(_KINKED_GRADIENT)
         if not problem.storage.has_room(0):
             raise NotImplementedError(STREAMED_GRADIENT)
         advice = "Differentiate the value alone, or use fewer points"
@@ -57,7 +63,7 @@ class Solved:
         """
         is_open = self.result.status == Status.MAX_ITER
         fits = self.problem.storage.has_room(newton_bytes(self.problem.shape, 0))
-        if not fits or is_open.all() or refusal(self.problem):
+        if not fits or is_open.all() or self.problem.convex.has_kinks or refusal(self.problem):
             return self
         solved = self._in_float64()
         with torch.no_grad():

@@ -28,6 +28,7 @@ class ConvexTerm:
     is_quadratic = True
     is_constraint = False
     is_user_code = False
+    has_kinks = False  # that are known of; a user's function may have them unannounced
     is_nonnegative = False  # together with the linear term
     has_conjugate = True
     resolution = 0.0  # the relative rounding error of a value
@@ -77,6 +78,39 @@ class MomentConstraint(ConvexTerm):
     def violation(self, z: Moments) -> PerProblem:
         """The worst, in units of the slack."""
         return ((z - self.required).abs() / self.slack).amax((1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class NormTerm(ConvexTerm):
+    """``‖z − required‖_p``, for p = 1, 2 or inf. Its gradients fill the dual norm's unit ball."""
+
+    required: Moments
+    p: float
+
+    is_linear = is_quadratic = False
+    is_nonnegative = has_kinks = True
+    resolution = torch.finfo(torch.float64).eps
+
+    def value(self, z: Moments) -> PerSource:
+        return torch.linalg.vector_norm(z - self.required, self.p, 2)
+
+    def gradient(self, z: Moments) -> Moments:
+        offset = z - self.required
+        if self.p == 2:
+            return (offset / offset.norm(dim=2, keepdim=True)).nan_to_num_(0, 0, 0)
+        if self.p == 1:
+            return offset.sign()
+        return self._in_ball(offset.sign() * (offset.abs() == offset.abs().amax(2, keepdim=True)))
+
+    def tangent_with_gradient(self, gradient: Moments) -> Tangent:
+        gradient = self._in_ball(gradient)
+        return Tangent(gradient, -dot(gradient, self.required))
+
+    def _in_ball(self, gradient: Moments) -> Moments:
+        if self.p == 1:
+            return gradient.clamp(-1, 1)
+        size = torch.linalg.vector_norm(gradient, 2 if self.p == 2 else 1, 2, keepdim=True)
+        return gradient / size.clamp(min=1)
 
 
 @dataclass(frozen=True, eq=False)

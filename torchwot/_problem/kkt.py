@@ -38,6 +38,7 @@ RIDGE = 1e-13  # more always factors, and leaves more of the marginals unmet
 _ROW_RIDGE = 3e-3  # of that, for a row on one point, where more softens a martingale
 _LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
 _PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
+_KINKED_PROXIMAL_WEIGHT = 1e-5  # a row at its kink is as stiff as a martingale's
 _CONSTRAINED_PROXIMAL_WEIGHT = 1e-4  # a martingale often has no interior, and large multipliers
 _NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
 _MOST_BANDS = 4  # likewise, and each is one more call
@@ -177,7 +178,8 @@ def factored(problem: Problem, scaling: PerPair, root: Blocks | None) -> KKTSyst
 
 def stiffness_floor(problem: Problem) -> PerPair:
     """A proximal term to add to ``1 / D``. Without it D grows until rounding drowns the step."""
-    floor = problem.fine_share(_PROXIMAL_WEIGHT).unsqueeze(1)
+    weight = _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _PROXIMAL_WEIGHT
+    floor = problem.fine_share(weight).unsqueeze(1)
     if problem.convex.is_constraint:
         floor = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
     # It charges a move against the weights of both its ends, but in WOTUK a light firm may grow.

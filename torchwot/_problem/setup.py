@@ -8,7 +8,14 @@ from torch import Tensor
 
 from torchwot._pairs import Storage, left_product, right_product, sum_over_pairs
 from torchwot._problem.clouds import Clouds, fill_padding, padding_index, with_stand_in
-from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, QuadraticTerm, Tangent
+from torchwot._problem.convex import (
+    ConvexTerm,
+    CostTerm,
+    MomentConstraint,
+    NormTerm,
+    QuadraticTerm,
+    Tangent,
+)
 from torchwot._problem.functions import ConvexFunction, QuadraticForm
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
 from torchwot._problem.problem import NEAR_ZERO, Problem
@@ -36,6 +43,7 @@ class Terms:
     required_moments: Annotated[Tensor, "... n d"] | None = None  # the constraint on K Φ
     maximize: bool = False
     is_nonnegative: bool = False  # which proves an optimum of 0 at once
+    norm: float | None = None  # the p of a norm that charges for missing the required moments
     invalid: Annotated[Tensor, "..."] | None = None  # problems with a stand-in for their pair cost
 
     def without_invalid_pair_costs(self) -> "Terms":
@@ -91,7 +99,9 @@ def build_problem(
             linear = _tame_pair_cost(matrix)
 
     convex = ConvexTerm()
-    if terms.required_moments is not None:
+    if terms.required_moments is not None and terms.norm is not None:
+        convex = NormTerm(flat(terms.required_moments) - features.origin, terms.norm)
+    elif terms.required_moments is not None:
         convex = _constraint(flat(terms.required_moments), features, a, b, clouds.dtype)
     if isinstance(terms.function, QuadraticForm):
         convex = _quadratic(map_tensors(flat, terms.function), features, terms.is_nonnegative)
@@ -248,6 +258,8 @@ def _curvature(problem: Problem, tangent: Tangent) -> PerProblem:
         if features.is_identity:
             return dot(problem.b, matrix.diagonal(dim1=1, dim2=2)) / 2
         return dot(problem.b, dot((features.matrix - centre).square(), matrix)) / 2
+    if isinstance(problem.convex, NormTerm):  # it may be flat over all the targets
+        return dot(problem.a, problem.convex.value(problem.product_moments()))
     if features.is_identity:
         far = torch.zeros_like(centre).scatter_(2, problem.b.argmax(1).view(-1, 1, 1), 1)
     else:

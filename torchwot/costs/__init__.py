@@ -1,6 +1,6 @@
 """What is optimised: a convex cost, or a concave production, of a point and its kernel row."""
 
-from torchwot.costs._barycentric import Barycentric, Quadratic
+from torchwot.costs._barycentric import Barycentric, Norm, Quadratic
 from torchwot.costs._base import Cost
 from torchwot.costs._ces import CES
 from torchwot.costs._general import General
@@ -14,6 +14,7 @@ __all__ = [
     "General",
     "Linear",
     "Martingale",
+    "Norm",
     "Quadratic",
     "WeakKernel",
     "WeakQuadratic",

@@ -1,7 +1,9 @@
 """Costs that depend on a kernel row only through its barycenter ``z = K y``."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 
 from torch import Tensor
 
@@ -24,6 +26,35 @@ class Quadratic(Cost):
         twos = clouds.y.new_full((*clouds.batch_shape, 1, clouds.y.shape[-1]), 2.0)
         function = QuadraticForm(twos, is_diagonal=True, centre=clouds.x)
         return Terms(features=clouds.y, function=function, is_nonnegative=True)
+
+
+class Norm(Cost):
+    """``‖x − z‖_p``, the distance from a point to its barycenter: the weak form of W1.
+
+    Its kink at ``z = x`` is handled exactly, which the same function in `Barycentric` is not.
+
+    Args:
+        p: 1, 2 or ``math.inf``.
+    """
+
+    p: float
+
+    def __init__(self, p: float = 2) -> None:
+        super().__init__()
+        if isinstance(p, bool) or not isinstance(p, Real):
+            raise TypeError(f"p must be the number 1, 2 or math.inf, got {p!r}")
+        if p not in (1, 2, math.inf):
+            raise ValueError(f"p must be 1, 2 or math.inf, got {p!r}")
+        self.p = float(p)
+
+    def _check(self, clouds: Clouds) -> None:
+        require_same_space(self, clouds)
+
+    def _terms(self, clouds: Clouds, request: Request) -> Terms:
+        return Terms(features=clouds.y, required_moments=clouds.x, norm=self.p)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p:g}"
 
 
 class Barycentric(Cost):

@@ -15,6 +15,7 @@ from torchwot.solvers._multiscale import coarse_to_fine
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
+_STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
 
 
 def solve_with(
@@ -27,6 +28,8 @@ def solve_with(
     attempts = _Attempts(problem, criteria, warm, report)
     if solver is not None:
         return attempts.run_safely(_fastest_form(solver, problem, criteria))
+    if problem.convex.has_kinks:
+        attempts = attempts.briefly()
     (forecast, first), *others = _ranked(problem, criteria, warm)
     schedule = first._schedule(problem)
     if not others or (schedule.may_jam and problem.convex.is_linear):
@@ -34,6 +37,7 @@ def solve_with(
     if schedule.may_jam:
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         result = attempts.run_safely(first)
+        attempts = attempts.briefly() if problem.convex.is_user_code else attempts
     else:
         trial = _trial(criteria, schedule, forecast, others[0][0])
         result = run(first, problem, trial, warm, report)
@@ -98,6 +102,11 @@ class _Attempts(NamedTuple):
     criteria: StoppingCriteria
     warm: WarmStart | None
     report: Report
+
+    def briefly(self) -> "_Attempts":
+        """At a kink, gradients soon gain all that they will."""
+        steps = self.criteria.max_iter or _STEPS_AT_A_KINK
+        return self._replace(criteria=replace(self.criteria, max_iter=steps))
 
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""

@@ -1,16 +1,17 @@
 """Points near the central path ``π_ij S_ij = μ (leverage_i + leverage_j)``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from torchwot._pairs import Dense, sum_over_pairs
-from torchwot._problem import Problem
+from torchwot._problem import NormTerm, Problem
 from torchwot._problem.kkt import RIDGE, RowModel, curvature_root, row_model, stiffness_floor
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
+from torchwot.solvers._second_order.cones import Cones
 from torchwot.solvers._solver import WarmStart
 
 # The slack, over the scale, that counts as much as a density of 1. A warm start with a larger one
@@ -48,12 +49,17 @@ class InteriorState:
     least_mu: PerProblem
     quadratic: ConstantCurvature | None
     is_warm: bool = False
+    cones: Cones | None = None  # of a norm; unlike the above, they move
 
 
 def cold_start(problem: Problem) -> InteriorState:
     """The product plan, with potentials low enough to leave every pair some slack."""
-    gradient = problem.convex.tangent(problem.product_moments()).gradient
-    row, column = _feasible_potentials(problem, gradient, problem.opening_potential)
+    convex, z, cones = problem.convex, problem.product_moments(), None
+    gradient, column = convex.tangent(z).gradient, problem.opening_potential
+    if isinstance(convex, NormTerm):
+        cones = Cones.around(z - convex.required, convex.p, problem.scale, _leverage(problem.a))
+        gradient, column = cones.gradient, torch.zeros_like(column)
+    row, column = _feasible_potentials(problem, gradient, column)
     slack = problem.reduced_costs(gradient, row, column).rows().clamp_(min=0)
     margin = _COLD_SLACK * (problem.scale + problem.reg).unsqueeze(1)
     row_margin, column_margin = (margin * side for side in _leverages(problem))
@@ -66,7 +72,8 @@ def cold_start(problem: Problem) -> InteriorState:
         density = torch.maximum(a, b).reciprocal().where(a * b > 0, 1.0)
     if problem.linear.avoided is not None:
         density = torch.where(problem.linear.avoided, margins / slack, density)
-    return _state(problem, density, slack, row - row_margin, column - column_margin, gradient)
+    state = _state(problem, density, slack, row - row_margin, column - column_margin, gradient)
+    return state if cones is None else replace(state, cones=cones)
 
 
 def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorState:
@@ -134,13 +141,13 @@ def _feasible_potentials(
 
 
 def _leverages(problem: Problem) -> tuple[PerSource, PerTarget]:
-    """Light points get a stronger barrier. They are tossed about, and would cut steps short."""
-
-    def leverage(weights: Tensor) -> Tensor:
-        heaviest = weights.amax(1, keepdim=True)
-        strength = torch.where(weights > 0, heaviest / weights, 1.0).sqrt().clamp(max=1e8)
-        return strength / dot(weights, strength).unsqueeze(1)
-
     if problem.unnormalized:
-        return torch.zeros_like(problem.a), leverage(problem.b)
-    return leverage(problem.a) / 2, leverage(problem.b) / 2
+        return torch.zeros_like(problem.a), _leverage(problem.b)
+    return _leverage(problem.a) / 2, _leverage(problem.b) / 2
+
+
+def _leverage(weights: Tensor) -> Tensor:
+    """Light points get a stronger barrier. They are tossed about, and would cut steps short."""
+    heaviest = weights.amax(1, keepdim=True)
+    strength = torch.where(weights > 0, heaviest / weights, 1.0).sqrt().clamp(max=1e8)
+    return strength / dot(weights, strength).unsqueeze(1)

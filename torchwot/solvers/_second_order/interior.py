@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.convexity import has_hessian
 from torchwot._pairs import Dense
-from torchwot._problem import MomentConstraint, Problem
+from torchwot._problem import MomentConstraint, NormTerm, Problem
 from torchwot._problem.kkt import NormalEquations, curvature_root, row_model
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
@@ -30,6 +30,7 @@ from torchwot.solvers._second_order.central_path import (
     cold_start,
     warm_start,
 )
+from torchwot.solvers._second_order.cones import ConeStep, ConeSystem
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
@@ -60,7 +61,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     """Mehrotra's predictor-corrector method, for high accuracy. It always runs in float64.
 
     A step costs one matrix product of ``n m² (d + 1)`` operations and one Cholesky factorisation,
-    for d moments. The cost must be twice differentiable.
+    for d moments. The cost must be `Norm`, or twice differentiable.
     """
 
     _needs_float64 = True
@@ -85,7 +86,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     def _init(
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
     ) -> InteriorState:
-        if warm is None or warm.plan is None:
+        if warm is None or warm.plan is None or isinstance(problem.convex, NormTerm):
             return cold_start(problem)
         resumed = replace(warm_start(problem, warm, warm.plan.rows().double()), is_warm=True)
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
@@ -94,8 +95,11 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         newton = _Linearisation(problem, state)
         gains = _WARM_GAINS if state.is_warm and problem.convex.is_quadratic else _GAINS
         gains = _CONSTRAINED_GAINS if problem.convex.is_constraint else gains
+        newton.aim_cones(None, None)
         predictor = newton.direction(None)
-        centre = (state.leverage / state.complementarity).mul_(newton.sigma_mu(predictor))
+        sigma_mu = newton.sigma_mu(predictor)
+        centre = (state.leverage / state.complementarity).mul_(sigma_mu)
+        newton.aim_cones(sigma_mu, predictor.cones)
         # The corrector makes up for the second-order term that the predictor dropped.
         factor = centre.addcmul(*predictor.growth.unbind(1), value=-gains.overcorrection)
         corrector = newton.direction(factor)
@@ -125,6 +129,7 @@ class _Direction:
     multipliers: Tall  # du and dλ
     column: PerTarget
     lengths: _Lengths  # at most 1, at which π and S reach zero
+    cones: ConeStep | None
 
 
 class _Linearisation:
@@ -134,19 +139,22 @@ class _Linearisation:
         self._problem, self._state = problem, state
         (density, self._slack), convex = state.point.unbind(1), problem.convex
         gradient, quadratic = state.multipliers[..., 1:], state.quadratic
-        if quadratic is None:
+        self._cones = state.cones and ConeSystem(state.cones)
+        if quadratic is None and self._cones is None:
             self._tangent = convex.tangent(state.moments)
             gradient = self._tangent.gradient
-        elif not convex.is_linear:
+        elif quadratic and not convex.is_linear:
             gradient = torch.baddbmm(quadratic.slope, state.moments, quadratic.hessian)
-        rows = (
-            quadratic.rows
-            if quadratic
-            else row_model(problem, curvature_root(problem, state.moments))
-        )
+        if quadratic:
+            rows = quadratic.rows
+        else:
+            root = self._cones.root if self._cones else curvature_root(problem, state.moments)
+            rows = row_model(problem, root)
         self._basis = rows.basis
         self._multipliers = torch.cat([state.multipliers[..., :1], gradient], 2)
         moments = convex.required if isinstance(convex, MomentConstraint) else state.moments
+        if isinstance(convex, NormTerm) and state.cones:
+            moments = convex.required + state.cones.offset
         self._row_sums = pad(moments, (1, 0), value=-1.0)
 
         column, cost = state.column.unsqueeze(1), problem.linear.matrix
@@ -160,10 +168,18 @@ class _Linearisation:
         self._system = NormalEquations(problem, rows, self._weights, state.ridge)
         self._ones = torch.ones_like(problem.b[0])  # a CPU vectorises over a row, not over a scalar
 
+    def aim_cones(self, sigma_mu: Tensor | None, predictor: ConeStep | None) -> None:
+        """The complementarity that later directions aim for shifts a norm's gradient."""
+        if self._cones:
+            self._aim = self._cones.aim(sigma_mu, predictor)
+            self._tilt = pad(self._aim.gradient - self._multipliers[..., 1:], (1, 0))
+
     def direction(self, factor: PerPair | None) -> _Direction:
         """The Newton step that multiplies each product ``π S`` by ``factor``, or by 0."""
         problem, state = self._problem, self._state
         rhs = self._rhs if factor is None else torch.addcmul(self._rhs, factor, self._slack)
+        if self._cones:
+            rhs = torch.baddbmm(rhs, self._tilt, self._basis, alpha=-1)
         # Asking the whole new kernel for its sums spares forming the residuals of the old one.
         flow = torch.addcmul(state.kernel, self._weights, rhs)
         multipliers, column = self._system.solve(flow, self._row_sums, problem.b)
@@ -178,8 +194,15 @@ class _Linearisation:
         # A gradient that is not linear in π moves in a way that only a common step keeps up with.
         is_common = not problem.convex.is_quadratic or problem.reg
         steepest = growth.amin((1, 2, 3) if is_common else (2, 3), keepdim=True)
+        cones = None
+        if self._cones:
+            kernel = torch.addcmul(state.kernel, state.kernel, primal)
+            offset = torch.baddbmm(self._row_sums, kernel, self._basis.mT, beta=-1)[..., 1:]
+            cones = self._cones.step(self._aim, offset, multipliers[..., 1:])
+            steepest = steepest.minimum(per_problem(cones.growth.amin(1), steepest))
+            multipliers += self._tilt
         lengths = torch.div(-1, steepest.clamp_(max=-1)).expand(-1, 2, 1, 1)
-        return _Direction(growth, multipliers, column, lengths)
+        return _Direction(growth, multipliers, column, lengths, cones)
 
     def ratios(self, direction: _Direction, lengths: _Lengths) -> tuple[PerPair, ...]:
         """What a step of these lengths multiplies π and S by."""
@@ -216,13 +239,16 @@ class _Linearisation:
             for part in (lengths, direction.growth, direction.multipliers, direction.column)
         )
         shift = growth.mul_(state.point)
-        if not problem.convex.is_quadratic:
+        if not (problem.convex.is_quadratic or self._cones):
             length = self._trusted_length(lengths[:, 0, 0, 0], shift[:, 0], multipliers[..., 1:])
             lengths = per_problem(length, lengths).expand_as(lengths)
 
         point = torch.addcmul(state.point, lengths, shift, out=shift)
         density, slack = point.unbind(1)
         kernel, complementarity = density * problem.b.unsqueeze(1), density * slack
+        cones = state.cones
+        if cones and direction.cones:
+            cones = cones.moved(direction.cones, lengths[:, 0])
         return replace(
             state,
             point=point,
@@ -232,6 +258,7 @@ class _Linearisation:
             multipliers=torch.addcmul(self._multipliers, lengths[:, 1], multipliers),
             column=torch.addcmul(state.column, lengths[:, 1, 0], column),
             moments=torch.bmm(kernel, self._basis[:, 1:].mT),
+            cones=cones,
             ridge=torch.where(sound, state.ridge, state.ridge * 30).clamp_(max=1e-6),
         )
 

@@ -82,11 +82,12 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
 
     It suits tight tolerances where the plan is sparse, at any number of coordinates. It starts from
     a few steps of mirror ascent, and its own are in float64. The cost must be twice differentiable.
-    With ``reg`` or forbidden pairs, the Newton steps are the dense ones of `InteriorPoint`.
+    With ``reg``, forbidden pairs or `Norm`, the Newton steps are the dense ones of `InteriorPoint`.
     """
 
     def _for(self, problem: Problem) -> Solver[Any]:
-        return self if not problem.reg and problem.linear.avoided is None else InteriorPoint()
+        is_dense = problem.reg or problem.linear.avoided is not None or problem.convex.has_kinks
+        return InteriorPoint() if is_dense else self
 
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return max(sparse_newton_bytes(shape, 0), super()._dense_bytes(shape, moments, dtype))
