@@ -91,6 +91,7 @@ def build_solution(solved: Solved) -> Solution:
         _plan=None if outputs.plan is None else cast(outputs.plan),
         _log_plan=None if log_plan is None else cast(log_plan),
         _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
+        _setting=None,
     )
 
 

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
+from torchwot._api.setting import Setting
+from torchwot._api.transform import transformed
 from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.solved import STREAMED_GRADIENT
@@ -16,10 +18,9 @@ from torchwot._pairs import Plan
 from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
-from torchwot._runtime.modes import full_precision
+from torchwot._runtime.modes import full_precision, uncompiled
 from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 from torchwot._runtime.status import Status
-from torchwot._runtime.transforms import Bridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,20 +88,21 @@ class Solution:
     _plan: Tensor | None  # None if it was streamed
     _log_plan: Tensor | None  # None if it was streamed, or had no reg
     _trace: Trace
+    _setting: Setting | None  # None if it was saved without one
 
     @staticmethod
-    def _across(bridge: Bridge, **known: Any) -> "Solution":
+    def _across(fetch: Callable[[str], Any], **known: Any) -> "Solution":
         """A solution whose other fields are fetched when they are first read."""
         solution = object.__new__(Solution)
-        vars(solution).update(known, _bridge=bridge)
+        vars(solution).update(known, _fetch=fetch)
         return solution
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if "_bridge" not in vars(self) or name not in self.__dataclass_fields__:
+            if "_fetch" not in vars(self) or name not in self.__dataclass_fields__:
                 raise AttributeError(f"'Solution' object has no attribute {name!r}")
-            return vars(self).setdefault(name, self._bridge[name])
+            return vars(self).setdefault(name, self._fetch(name))
 
     @property
     def plan(self) -> Tensor:
@@ -146,6 +148,21 @@ class Solution:
         block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
         return without_derivative(block, self.value, STREAMED_GRADIENT)
 
+    @uncompiled
+    def transform(self, x: Array) -> Tensor:
+        """The barycenters ``(..., k, q)`` of new sources ``(..., k, p)``.
+
+        Each source makes its best reply to ``potential_b``, on its own: a firm hires whom it likes
+        at today's wages. A solved source gets its barycenter back wherever that reply is unique.
+        The result has first derivatives in x, and in all that the solution has them in.
+
+        Raises:
+            ValueError: if the cost gives new sources no reply, as a matrix does.
+        """
+        if self._setting is None:
+            raise ValueError("this solution was saved without its cost and targets; solve again")
+        return transformed(self._setting, self.potential_b, x)
+
     def detach(self) -> "Solution":
         """The same solution, cut from the autograd graph."""
         return map_tensors(Tensor.detach, self)
@@ -159,7 +176,8 @@ class Solution:
             return field.reshape(shape.numel(), *field.shape[len(shape) :])[chosen]
 
         public = map_tensors(pick, replace(self, _trace=None))  # type: ignore[arg-type]
-        return replace(public, _trace=take(self._trace, chosen.flatten()))
+        setting = public._setting and public._setting.for_part(chosen.shape)
+        return replace(public, _trace=take(self._trace, chosen.flatten()), _setting=setting)
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """On another device, or in another dtype, as `torch.Tensor.to` takes them.

@@ -1,6 +1,7 @@
 """The front door."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -10,8 +11,10 @@ from torchwot._api.options import MethodChoice, Options, read_options
 from torchwot._api.regularisation import regularisations
 from torchwot._api.results import build_solution, differentiable_value, merged
 from torchwot._api.run import read_inputs, run_solver
+from torchwot._api.setting import Setting, emptied
 from torchwot._api.solution import Solution, Start
 from torchwot._gradients.solved import Solved
+from torchwot._problem import Clouds
 from torchwot._runtime.batch import map_tensors
 from torchwot._runtime.checks import Array
 from torchwot._runtime.modes import full_precision, uncompiled
@@ -79,19 +82,25 @@ def solve(
 
 def full_solution(arguments: Arguments, options: Options) -> Solution:
     if not is_transformed():
-        return _solved(build_solution, arguments, options)
+        return _solution(arguments, options)
     bridge, status = bridged(_solution_fields, arguments, options, "status")
-    return Solution._across(bridge, status=status)
+
+    def fetch(name: str) -> Any:
+        # Below the transforms, a user's function was bound to plain tensors.
+        field = bridge[name]
+        return replace(field, cost=emptied(options.cost)) if name == "_setting" else field
+
+    return Solution._across(fetch, status=status)
 
 
 def value_only(arguments: Arguments, options: Options) -> Tensor:
     if not is_transformed():
-        return _solved(differentiable_value, arguments, options)
+        return _value(arguments, options)
     return bridged(_value_field, arguments, options, "value")[1]
 
 
 def _solution_fields(arguments: Arguments, options: Options, depth: int) -> dict[str, Any]:
-    solution = _solved(build_solution, arguments, options)
+    solution = _solution(arguments, options)
     mapped = solution.status.shape[:depth]
     trace = map_tensors(
         lambda flat: flat.unflatten(0, (*mapped, len(flat) // mapped.numel())), solution._trace
@@ -100,12 +109,24 @@ def _solution_fields(arguments: Arguments, options: Options, depth: int) -> dict
 
 
 def _value_field(arguments: Arguments, options: Options, depth: int) -> dict[str, Any]:
-    return {"value": _solved(differentiable_value, arguments, options)}
+    return {"value": _value(arguments, options)}
 
 
-def _solved(build: Callable[[Solved], Result], arguments: Arguments, options: Options) -> Result:
+def _solution(arguments: Arguments, options: Options) -> Solution:
     clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
-    init: Any = Start.of(arguments.init) or arguments.init
+    solution = _solved(build_solution, clouds, options, arguments.init)
+    return replace(solution, _setting=Setting.of(clouds, options))
+
+
+def _value(arguments: Arguments, options: Options) -> Tensor:
+    clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
+    return _solved(differentiable_value, clouds, options, arguments.init)
+
+
+def _solved(
+    build: Callable[[Solved], Result], clouds: Clouds, options: Options, init: Any
+) -> Result:
+    init = Start.of(init) or init
     first, *others = regularisations(options.reg, clouds)
     with full_precision(clouds.a.device):
         result = build(run_solver(clouds, options, first, init))

@@ -30,7 +30,7 @@ class _ReleasedSolution:
             warm_state=ClusteredWarmState(*state, warm.group),
             history=old.history,
         )
-        vars(self).update(fields, _log_plan=None, _trace=trace)
+        vars(self).update(fields, _log_plan=None, _trace=trace, _setting=None)
         self.__class__ = Solution  # type: ignore[assignment]
 
 

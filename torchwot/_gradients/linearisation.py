@@ -22,11 +22,12 @@ from torchwot._gradients.layout import Entries, Layout
 from torchwot._gradients.rows import RowSystem
 from torchwot._problem import Problem, fill_padding
 from torchwot._problem.kkt import KKTStep, curvature_root, factored
-from torchwot._runtime.batch import dot, map_tensors, per_problem
+from torchwot._runtime.batch import dot, map_tensors
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 
 _FLOOR = 1e-6  # under R, over the scale; a lower one loses digits, a higher one takes more rounds
+_ROW_FLOOR = 1e-9  # likewise; rows that are solved apart lose fewer digits
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
 _FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
@@ -141,11 +142,14 @@ class Linearisation:
         problem, layout = self.problem, self.layout
         a, b = fill_padding(problem.a, problem.row_padding), problem.b
         floor = layout.down(a) + layout.across(fill_padding(b, problem.column_padding))
-        floor *= per_problem(_FLOOR * local_scale(problem), floor)
+        floor *= layout.down(self._floor())
         scaling = self.resistance.maximum(floor).reciprocal_()
         if self._prefers_conjugate_gradients():
             return ConjugateGradients(problem, self.z, scaling, self._hessian_times, self.factorise)
         return self.factorise(problem, scaling, self._root)
+
+    def _floor(self) -> PerSource:
+        return _FLOOR * local_scale(self.problem).unsqueeze(1)
 
     def _prefers_conjugate_gradients(self) -> bool:
         problem = self.problem
@@ -160,3 +164,12 @@ class RowLinearisation(Linearisation):
 
     holds_columns = False
     factorise: Factoriser = staticmethod(RowSystem)
+
+    def _floor(self) -> PerSource:
+        """Replies in WOTUK can differ in size by many orders, so each has its own curvature."""
+        scale = local_scale(self.problem).unsqueeze(1)
+        if not self.problem.unnormalized or self.problem.convex.is_quadratic:
+            return _ROW_FLOOR * scale
+        mix = self.z / self.layout.row_sums(self.density, self.problem.b).unsqueeze(2)
+        curvature = dot(mix, self._hessian_times(mix))
+        return _ROW_FLOOR * curvature.where(curvature > 0, scale)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchwot._gradients.linearisation import Load, RowLinearisation
 from torchwot._pairs import Dense, Plan
@@ -27,8 +28,10 @@ from torchwot.solvers._second_order.active_sets import (
 
 _MOST_STEPS = 200  # most rows need under ten; a firm of an extreme size needs many
 _RIDGE = 1e-7  # over the scale; a smaller one loses digits, and a larger one takes more steps
+_LEAST_MARGIN = 1e-11  # over the scale; a smaller one lets in pairs for their rounding errors
+_LARGEST = 1e30  # size of a firm; one that passes it is taken to grow without bound
 _WIDTH = 12  # slots a row; wider lists cost memory, and narrower ones a second solve
-_SHARES = (0.9, 0.5, 0.1, 0.01, 1e-3, 0.0)  # of a step; finer ones cost more values of h
+_SHARES = (0.99, 0.9, 0.5, 0.1, 0.01, 1e-3, 0.0)  # of a step; each costs a value of h
 _MOST_HALVINGS = 40  # of a step in log K; more would not move it
 _LEAST_LOG = -230.0  # of a density; below it, a pair only slows the arithmetic
 _EXCLUDED = 1e100  # the cost of a target that has no weight
@@ -87,48 +90,63 @@ def _sparse(problem: Problem, wages: PerTarget, tol: float) -> Reply:
     paid = -dot(problem.b, wages).unsqueeze(1).expand_as(size)
     if problem.linear.matrix is not None:
         paid = paid + dot(problem.linear.matrix.nan_to_num(0, 0, 0), problem.b.unsqueeze(1))
-    model = None
-    for step in range(_MOST_STEPS):
+    model, move, tol = None, torch.ones_like(size), max(tol, 100 * convex.resolution)
+    for _ in range(_MOST_STEPS):
         if model is None or not convex.is_quadratic:
-            model = _model(problem, wages, z, size, paid)
+            model, unit = _model(problem, wages, z, size, paid)
         # A pair enters only for more than the ridge offers, or a row would spread over its ties.
-        margin = problem.scale * max(2 * _RIDGE * 0.01**step, 1e-12)
+        pull = 2 * _RIDGE * (10 * move.nan_to_num(0, 0).amax(1)).clamp(max=1)
+        margin, rows = problem.scale * pull.clamp(min=_LEAST_MARGIN), _scaled(rows, 1 / unit)
         rows = best_replies(problem, model, torch.zeros_like(wages), ridge, rows, rows, margin).rows
+        rows = _scaled(rows, unit if problem.unnormalized else 1 / rows.mass.sum(2))
         new = _moments(problem, rows), rows.mass.sum(2), _paid(problem, wages, rows)
-        is_settled = (
-            _has_settled(problem, z, new[0], tol) & (margin <= tol * problem.scale)[:, None]
-        )
-        share = torch.ones_like(size)
+        move, share = _relative_move(problem, z, new[0]), torch.ones_like(size)
+        is_settled = move <= tol
         if not convex.is_quadratic:
             share = _best_share(problem, z, paid, new[0], new[2])
+            # A production is infinitely steep at a size of 0, so a firm only nears it.
+            share = share.where(new[1] > 0, share.clamp(max=_SHARES[0]) * ~is_settled)
+        # At a kink, no share of the step helps.
+        is_lost = (share == 0) | ~(new[1] < _LARGEST)
+        move = move.masked_fill(is_lost, 0)
         z, size = z.lerp(new[0], share.unsqueeze(2)), size.lerp(new[1], share)
         paid = paid.lerp(new[2], share)
-        # At a kink, no share of the step helps.
-        if (is_settled | (share == 0) | ~size.isfinite()).all():
+        if (is_settled | is_lost).all() and (pull <= 1e-3 * tol).all():
             break
-    return Reply(convex.value(z) + paid, new[0], is_settled, rows)
+    return Reply(convex.value(z) + paid, z, is_settled, rows)
 
 
 def _model(
     problem: Problem, wages: PerTarget, z: Moments, size: PerSource, paid: PerSource
-) -> QuadraticModel:
-    """The objective to second order around z, as a function of the kernel."""
-    convex, basis = problem.convex, problem.features.thin.mT.contiguous()
+) -> tuple[QuadraticModel, PerSource]:
+    """The objective to second order around z, as a function of the kernel over a unit of size."""
+    convex, basis, unit = problem.convex, problem.features.thin.mT, torch.ones_like(size)
     if convex.is_quadratic:
-        z = torch.zeros_like(z)
-        linear = _net_costs(problem, convex.gradient(z), wages)
-        return QuadraticModel(linear, convex.hessian(z).contiguous(), basis)
-    root, gradient = curvature_root(problem, z), convex.gradient(z)
-    assert root is not None
-    hessians = root @ root.mT
-    linear = _net_costs(problem, gradient - (hessians @ z.unsqueeze(3)).squeeze(3), wages)
-    if problem.unnormalized:
-        # All rows share the ridge, so each is weighted as if its size were 1.
-        turnover = dot(gradient.abs(), z.abs()) + paid.abs()
-        weight = (problem.scale.unsqueeze(1) * size.square() / turnover).nan_to_num(1, 1)
-        weight = weight.clamp(1e-30, 1e30).unsqueeze(2)
-        linear, hessians = linear * weight, hessians * weight.unsqueeze(3)
-    return QuadraticModel(linear, hessians.contiguous(), basis)
+        hessians, opening = convex.hessian(z), convex.gradient(torch.zeros_like(z))
+    else:
+        root, gradient = curvature_root(problem, z), convex.gradient(z)
+        assert root is not None
+        hessians = root @ root.mT
+        opening = gradient - (hessians @ z.unsqueeze(3)).squeeze(3)
+    linear = _net_costs(problem, opening, wages)
+    if not problem.unnormalized:
+        # A curvature in Σ K changes no answer, and spares the ridge from holding that direction.
+        stiffness = problem.scale.view(-1, 1, 1)
+        if problem.features.is_identity:
+            hessians = hessians + stiffness.unsqueeze(3)
+        else:
+            basis, hessians = pad(basis, (0, 0, 0, 1), value=1.0), pad(hessians, (0, 1, 0, 1))
+            hessians[..., -1, -1:] = stiffness
+    elif not convex.is_quadratic:
+        # All rows share the ridge and the margin, so each is brought to the same size and scale.
+        unit, turnover = size, dot(gradient.abs(), z.abs()) + paid.abs()
+        weight = (problem.scale.unsqueeze(1) * unit / turnover).nan_to_num(1, 1).unsqueeze(2)
+        linear, hessians = linear * weight, hessians * (weight * unit.unsqueeze(2)).unsqueeze(3)
+    return QuadraticModel(linear, hessians.contiguous(), basis.contiguous()), unit
+
+
+def _scaled(rows: SparseRows, factor: PerSource) -> SparseRows:
+    return replace(rows, mass=rows.mass * factor.unsqueeze(2))
 
 
 def _moments(problem: Problem, rows: SparseRows) -> Moments:
@@ -145,12 +163,14 @@ def _paid(problem: Problem, wages: PerTarget, rows: SparseRows) -> PerSource:
     return dot(rows.mass, net.where(rows.mass > 0, 0))
 
 
-def _has_settled(problem: Problem, old: Moments, new: Moments, tol: float) -> PerSource:
-    reach = old.abs().amax(2)
-    if not problem.unnormalized:
-        reach = reach + problem.features.magnitude.amax(1, keepdim=True)
-    tol = max(tol, 100 * problem.convex.resolution)
-    return (new - old).abs().amax(2) <= tol * reach + 1e-25 * problem.features.magnitude.amax()
+def _relative_move(problem: Problem, old: Moments, new: Moments) -> PerSource:
+    if problem.convex.is_quadratic:  # what has no curvature drifts among ties, and is not counted
+        times = problem.convex.hessian_operator(old)
+        reach = problem.scale.unsqueeze(1) + dot(old, times(old))
+        return (dot(new - old, times(new - old)).abs() / reach).sqrt()
+    least = 1 / _LARGEST if problem.unnormalized else 1
+    reach = old.abs().amax(2) + least * problem.features.magnitude.amax(1, keepdim=True)
+    return (new - old).abs().amax(2) / reach.clamp(min=1e-300)
 
 
 def _best_share(
@@ -182,10 +202,12 @@ def _in_logarithms(problem: Problem, wages: PerTarget, tol: float) -> Reply:
     is_open = net < 1e20 * problem.scale.view(-1, 1, 1)
     net = net.where(is_open, 0)
 
-    def evaluated(log_density: PerPair) -> _Iterate:
+    def evaluated(log_density: PerPair, log_size: PerSource | None = None) -> _Iterate:
         log_density = log_density.masked_fill(~is_open, -_EXCLUDED)
         if not problem.unnormalized:
-            log_density -= (log_density + b.log()).logsumexp(2, keepdim=True)
+            log_size = torch.zeros_like(problem.a)
+        if log_size is not None:
+            log_density += (log_size - (log_density + b.log()).logsumexp(2)).unsqueeze(2)
         density = log_density.clamp(_LEAST_LOG, -_LEAST_LOG).exp_()
         z, kernel = problem.moments(Dense(density)), density * b * is_open
         parts = convex.value(z), dot(kernel, net), reg * (dot(kernel, log_density - 1) + 1)
@@ -201,8 +223,11 @@ def _in_logarithms(problem: Problem, wages: PerTarget, tol: float) -> Reply:
         moved, size = dot((goal - at.density).abs_(), b), dot(at.density, b)
         is_settled = moved <= size * (tol + at.noise / reg / size.clamp(min=1))
         length = (4 * length).clamp_(max=1)
+        # A row's size follows its own linearisation, which the exponentials would overshoot.
+        rate = dot(at.density * growth, b) / size
         for _ in range(_MOST_HALVINGS):
-            trial = evaluated(at.log_density.addcmul(length.unsqueeze(2), growth))
+            moved_logs = at.log_density.addcmul(length.unsqueeze(2), growth)
+            trial = evaluated(moved_logs, size.log() + length * rate)
             is_worse = ~(trial.value <= at.value + at.noise) & ~is_settled
             if not is_worse.any():
                 break

@@ -50,6 +50,12 @@ class Norm(Cost):
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
 
+    def _check_reply(self, is_free_to_scale: bool) -> None:
+        raise ValueError(
+            "Norm cannot transform: at its kink a source gains as much by staying as by moving. "
+            "Give a smoothed distance to costs.Barycentric"
+        )
+
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
         return Terms(features=clouds.y, required_moments=clouds.x, norm=self.p)
 

@@ -44,6 +44,9 @@ class Cost(nn.Module):
     def _check(self, clouds: Clouds) -> None:
         """Raise if the cost is not defined on these points, or its parameters are out of range."""
 
+    def _check_reply(self, is_free_to_scale: bool) -> None:
+        """Raise if a new source has no best reply. In WOTUK without reg, it is free to scale."""
+
     def _batch_shape(self) -> tuple[int, ...]:
         return common_batch_shape(
             {name: getattr(getattr(self, name), "shape", ()) for name in self._parameter_names}

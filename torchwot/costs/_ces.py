@@ -61,6 +61,11 @@ class CES(Cost):
         rule = "positive for CES with sigma <= 0, where no firm can do without it"
         require(can_produce, "the supply of each skill in y", supply, rule)
 
+    def _check_reply(self, is_free_to_scale: bool) -> None:
+        zeta = self._parameter("zeta")
+        rule = "below 1 for transform in WOTUK without reg, or a firm has no best size"
+        require((zeta < 1) | (not is_free_to_scale), "zeta", zeta, rule)
+
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
         device = clouds.x.device
         zeta, sigma = self._parameter("zeta", device), self._parameter("sigma", device)

@@ -43,6 +43,12 @@ class Linear(Cost):
             )
         self._hold("fn", matrix)
 
+    def _check_reply(self, is_free_to_scale: bool) -> None:
+        if is_free_to_scale:
+            raise ValueError(
+                "with a Linear cost in WOTUK a source has no best size, so transform needs reg > 0"
+            )
+
     def _batch_shape(self) -> tuple[int, ...]:
         return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
 
@@ -89,6 +95,9 @@ class Martingale(Linear):
 
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
+
+    def _check_reply(self, is_free_to_scale: bool) -> None:
+        raise ValueError("a Martingale has nothing to transform: each source is its own barycenter")
 
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
         return replace(
