@@ -27,10 +27,11 @@ def stopped(problem, cost, steps, **options):
         return solve(*problem, cost=cost, method=method, tol=1e-12, max_iter=steps)
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_mirror_ascent_takes_the_same_steps(monkeypatch, name):
-    cost, q = FORMS[name]
-    problem = random_problem(0, 23, 41, q, batch=(2,))
+@pytest.mark.parametrize(
+    ("cost", "q", "m"), [*((*form, 41) for form in FORMS.values()), (costs.Quadratic(), 49, 201)]
+)
+def test_mirror_ascent_takes_the_same_steps(monkeypatch, cost, q, m):
+    problem = random_problem(0, 23, m, q, batch=(2,))
     monkeypatch.setattr(compiled, "_STEPS_A_REVIEW", step_length.STEPS_A_REVIEW)
     found = stopped(problem, cost, 7)
     monkeypatch.setattr(storage, "_COMPILED_DEVICES", ())

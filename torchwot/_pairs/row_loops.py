@@ -9,6 +9,8 @@ from numba.extending import intrinsic
 
 from torchwot._runtime.jit import Array, compiled
 
+BAND = 4  # the rows that `product` takes together
+_DENSE_ABOVE = 0.4  # of a row's entries; a dense product does over twice as many in the time
 # The Taylor series of 2^x, highest power first: on [−½, ½] it is as accurate as the dtype.
 _SERIES_32 = tuple(np.float32(math.log(2) ** k / math.factorial(k)) for k in range(6, -1, -1))
 _SERIES_64 = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
@@ -110,13 +112,46 @@ def sweep(matrix: Array, a: Array, mass: Array, sums: Array, supply: Array) -> N
 
 
 @compiled
+def product(out: Array, rows: Array, columns: Array) -> None:
+    """``out = rows @ columnsᵀ``, in tiles of 4 × 2 that stay in registers, and overlap at edges."""
+    last_row, last_column, zero = len(rows) - 1, len(columns) - 1, out.dtype.type(0)
+    for i in range(0, len(rows), BAND):
+        i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
+        r0, r1, r2, r3 = rows[i], rows[i1], rows[i2], rows[i3]
+        for j in range(0, len(columns), 2):
+            j1 = min(j + 1, last_column)
+            left, right = columns[j], columns[j1]
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+            for k in range(len(left)):
+                s0, s1 = s0 + r0[k] * left[k], s1 + r1[k] * left[k]
+                s2, s3 = s2 + r2[k] * left[k], s3 + r3[k] * left[k]
+                t0, t1 = t0 + r0[k] * right[k], t1 + r1[k] * right[k]
+                t2, t3 = t2 + r2[k] * right[k], t3 + r3[k] * right[k]
+            out[i, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
+            out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = t0, t1, t2, t3
+
+
+@compiled
 def sparse_product(
-    out: Array, row: Array, matrix: Array, negligible: Any, index: Array, factors: Array
+    out: Array,
+    rows: Array,
+    matrix: Array,
+    transposed: Array,
+    negligible: Any,
+    index: Array,
+    factors: Array,
 ) -> None:
-    """``out = row @ matrix``, without the entries of the row that are lost in its rounding."""
-    count = 0
-    for j in range(len(row)):
-        index[count], factors[count] = j, row[j]
-        count += row[j] > negligible
-    out[:] = 0
-    add_rows(out, matrix, index, factors, count)
+    """``out = rows @ matrix``, skipping the entries that are lost in rounding, if most are."""
+    kept = 0
+    for entry in rows[0]:
+        kept += entry > negligible
+    if kept > _DENSE_ABOVE * rows.shape[1]:
+        product(out, rows, transposed)
+        return
+    for i in range(len(rows)):
+        row, count = rows[i], 0
+        for j in range(len(row)):
+            index[count], factors[count] = j, row[j]
+            count += row[j] > negligible
+        out[i] = 0
+        add_rows(out[i], matrix, index, factors, count)

@@ -16,17 +16,20 @@ import numpy as np
 from torchwot._certify.stopping import ORDER_OF_CONVERGENCE, STEPS_BEFORE_A_FORECAST
 from torchwot._pairs import LOG2_E
 from torchwot._pairs.row_loops import (
+    BAND,
     add_multiple,
     add_rows,
     boltzmann,
     dot,
     least,
+    product,
     sparse_product,
     sweep,
 )
 from torchwot._runtime.jit import Array, Team, all_reduce, compiled, in_threads
 
 _FEW_MOMENTS = 8  # up to this many, products with a whole row beat a search for its support
+_MANY_MOMENTS = 48  # from this many, exponents are quicker a band at a time than row by row
 _MOST_NOISE = 3e-3  # in an exponent; less turns to float64 sooner, at a fifth more time a step
 
 
@@ -89,6 +92,7 @@ class Scratch(NamedTuple):
     rows: Array  # (3, n, d): the new moments and their gradient, and the query's gradient
     lines: Array  # (6, max(m, d))
     wide_lines: Array  # likewise, in float64
+    band: Array  # (BAND, m): a few rows of the kernel, or of its exponent
     team: Team
     places: Array  # (2, max(m, d)); the second holds 0, 1, 2, ...
 
@@ -102,6 +106,7 @@ class Scratch(NamedTuple):
                 shared,
                 np.empty((6, width), rows.dtype),
                 np.empty((3, width + 1)),
+                np.empty((BAND, m), rows.dtype),
                 team,
                 index.copy(),
             )
@@ -205,14 +210,24 @@ def _exponentiate(
     weight = LOG2_E * (state.numbers[WEIGHT] + step)
     for j in range(m):
         offsets[j] = -LOG2_E * state.columns[NEW_FACTOR, j]
-    for i in range(scratch.team.first, scratch.team.last):
-        gradient, mean, latest = scratch.rows[2, i], rows[MEAN_GRADIENT, i], rows[GRADIENT, i]
-        old = rows[EXPONENT, i]
-        for r in range(len(exponent)):
-            gradient[r] = mean[r] + share * (latest[r] - mean[r])
-            exponent[r] = real(LOG2_E) * (old[r] + rows.dtype.type(step) * gradient[r])
-        _on_pairs(logits, model, i, exponent, weight, offsets, scratch)
-        boltzmann(state.gibbs[i], logits)
+    for first in range(scratch.team.first, scratch.team.last, BAND):
+        last = min(first + BAND, scratch.team.last)
+        for i in range(first, last):
+            gradient, mean, latest = scratch.rows[2, i], rows[MEAN_GRADIENT, i], rows[GRADIENT, i]
+            old = rows[EXPONENT, i]
+            for r in range(len(exponent)):
+                gradient[r] = mean[r] + share * (latest[r] - mean[r])
+                exponent[r] = real(LOG2_E) * (old[r] + rows.dtype.type(step) * gradient[r])
+            if len(model.basis) >= _MANY_MOMENTS:
+                _copy(scratch.rows[0, i], exponent)  # the new moments have no need of it yet
+            else:
+                _on_pairs(logits, model, i, exponent, weight, offsets, scratch)
+                boltzmann(state.gibbs[i], logits)
+        if len(model.basis) >= _MANY_MOMENTS:
+            product(scratch.band, scratch.rows[0, first:last], model.factor)
+            for i in range(first, last):
+                add_multiple(scratch.band[i - first], 1, offsets)
+                boltzmann(state.gibbs[i], scratch.band[i - first])
 
 
 @compiled
@@ -241,7 +256,7 @@ def _on_pairs(
 def _project(model: Model, state: Iterates, rules: Rules, weight: float, scratch: Scratch) -> float:
     """Sinkhorn sweeps, then the new moments and their gradient. It returns the lag."""
     m, real, scaling = len(model.b), state.gibbs.dtype.type, state.scaling
-    mass, supply, kernel = scratch.lines[0, :m], scratch.lines[1, :m], scratch.lines[2, :m]
+    mass, supply = scratch.lines[0, :m], scratch.lines[1, :m]
     scaling[:], lag, first, last = 1, 0.0, scratch.team.first, scratch.team.last
     # A solve that goes on is held back by its curvature, which more sweeps do not help.
     most = min(
@@ -267,22 +282,44 @@ def _project(model: Model, state: Iterates, rules: Rules, weight: float, scratch
         state.columns[NEW_FACTOR, j] += np.log(scaling[j])
         state.columns[NEW_RATIO, j] = supply[j] * scaling[j]
 
-    d, index, factors = state.rows.shape[2], scratch.places[0], scratch.lines[3]
-    for i in range(scratch.team.first, scratch.team.last):
-        z, gradient, gibbs = scratch.rows[0, i], scratch.rows[1, i], state.gibbs[i]
-        row, inverse = kernel if len(model.basis) else z, real(1) / state.row_sums[i]
-        for j in range(m):
-            row[j] = gibbs[j] * mass[j] * inverse
-        if not len(model.basis):
-            sparse_product(gradient, row, model.factor, real(rules.eps), index, factors)
+    _take_moments(model, state, rules, mass, scratch)
+    return lag
+
+
+@compiled
+def _take_moments(
+    model: Model, state: Iterates, rules: Rules, mass: Array, scratch: Scratch
+) -> None:
+    """The new moments, and their gradient."""
+    real, d, is_gram = state.gibbs.dtype.type, state.rows.shape[2], len(model.basis) == 0
+    z, gradient, index, factors = (
+        scratch.rows[0],
+        scratch.rows[1],
+        scratch.places[0],
+        scratch.lines[3],
+    )
+    for first in range(scratch.team.first, scratch.team.last, BAND):
+        last = min(first + BAND, scratch.team.last)
+        for i in range(first, last):
+            gibbs, inverse = state.gibbs[i], real(1) / state.row_sums[i]
+            row = z[i] if is_gram else scratch.band[i - first]
+            for j in range(len(mass)):
+                row[j] = gibbs[j] * mass[j] * inverse
+            if not is_gram and d <= _FEW_MOMENTS:
+                for r in range(d):
+                    z[i, r] = dot(row, model.basis[r])
+        if is_gram:
+            out, kernel, transposed = gradient[first:last], z[first:last], model.factor
+            sparse_product(out, kernel, model.factor, transposed, real(rules.eps), index, factors)
             continue
         if d > _FEW_MOMENTS:
-            sparse_product(z, row, model.factor, real(rules.eps / 8), index, factors)
-        for r in range(d):
-            if d <= _FEW_MOMENTS:
-                z[r] = dot(row, model.basis[r])
-            gradient[r] = model.opening[i, r] + model.diagonal[r] * z[r]
-    return lag
+            out, kernel, transposed = z[first:last], scratch.band[: last - first], model.basis
+            sparse_product(
+                out, kernel, model.factor, transposed, real(rules.eps / 8), index, factors
+            )
+        for i in range(first, last):
+            for r in range(d):
+                gradient[i, r] = model.opening[i, r] + model.diagonal[r] * z[i, r]
 
 
 @compiled
