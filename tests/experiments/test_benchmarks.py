@@ -47,9 +47,11 @@ def test_errors_fall_with_the_tolerance(rows_of, device, tmp_path):
     assert (tmp_path / "accuracy.png").stat().st_size > 10_000
 
 
-def test_the_scale_benchmark_certifies_each_cloud(rows_of):
-    gaps = [float(row[4]) for row in rows_of(scale) if row[0] in ("shifted", "heavy-tailed")]
-    assert len(gaps) == 2 and max(gaps) <= 1e-2
+def test_the_scale_benchmark_has_every_row(rows_of, tmp_path):
+    rows = {row[0]: row for row in rows_of(scale)}
+    assert {"pot", "clustered", "backward", "uneven weights", "inf"} <= rows.keys()
+    assert float(rows["uneven weights"][4]) <= 1e-12
+    assert (tmp_path / "scale.png").stat().st_size > 10_000
 
 
 def test_each_weak_loss_is_certified_beside_geomloss(rows_of):

@@ -123,12 +123,3 @@ def test_the_limit_can_be_set(small_limit):
 def test_only_barycentric_costs_stream():
     with pytest.raises(ValueError, match="Linear is not one"):
         solve(*random_problem(0), cost=costs.Linear(torch.cdist), method=STREAMING)
-
-
-def test_large_clouds_in_the_plane_are_solved_on_far_fewer_clusters():
-    x, shift = torch.randn(6000, 2), torch.tensor([1.0, -2.0])
-    with LargestTensor() as largest:
-        solution = solve(x, x + shift, tol=1e-2)
-    assert solution.bound <= shift.square().sum() * (1 + 1e-6) <= solution.value * (1 + 2e-6)
-    assert 1 < solution._trace.warm_state.label.max() < 1000
-    assert largest.entries <= 2**20

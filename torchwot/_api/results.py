@@ -49,7 +49,9 @@ def build_solution(solved: Solved) -> Solution:
     with torch.no_grad():
         outputs = _outputs(solved)
     value, bound = with_envelope_gradient(solved, inputs, *_bracket(solved))
-    if outputs.plan is None:
+    if solved.is_sparse:
+        outputs = outputs if inputs is None else with_implicit_gradient(solved, inputs, outputs)
+    elif outputs.plan is None:
         outputs = Outputs(
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
@@ -74,6 +76,7 @@ def build_solution(solved: Solved) -> Solution:
         return shaped(_nan_if_invalid(solved, tensor).to(clouds.dtype))
 
     start = primal.plan, primal.moments, problem.features.origin
+    warm_state = None if solved.is_sparse else result.warm_state  # large, and for derivatives alone
     gap = (value - bound).detach().abs().nan_to_num(torch.inf, torch.inf)
     return Solution(
         value=cast(value),
@@ -90,7 +93,7 @@ def build_solution(solved: Solved) -> Solution:
         potential_b=cast(_as_given(solved, outputs.potential_b)),
         _plan=None if outputs.plan is None else cast(outputs.plan),
         _log_plan=None if log_plan is None else cast(log_plan),
-        _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
+        _trace=Trace(problem.a, problem.b, *start, dual, warm_state, result.history),
         _setting=None,
     )
 

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,13 +14,15 @@ from torchwot._api.transform import transformed
 from torchwot._certify import Dual
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.solved import STREAMED_GRADIENT
-from torchwot._pairs import Plan
+from torchwot._pairs import Plan, Sparse
 from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision, uncompiled
 from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 from torchwot._runtime.status import Status
+
+_PAIRS_AT_ONCE = 2**20  # of a streamed plan that is read out; more take memory, and save few calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,21 @@ class Solution:
         return self.plan_rows(slice(None)) if self._plan is None else self._plan
 
     @property
+    def sparse_plan(self) -> Tensor:
+        """`plan` as a coalesced COO tensor. After a sparse solve, no n × m array is formed."""
+        trace = self._trace
+        if not isinstance(trace.density, Sparse):
+            return self.plan.to_sparse()
+        (item, *pair), mass = trace.density.masses()
+        places = torch.stack([*torch.unravel_index(item, self.value.shape), *pair])
+        shape = (*self.value.shape, trace.a.shape[1], trace.b.shape[1])
+        mass = mass.to(self.value.dtype).masked_fill(self.value.flatten()[item].isnan(), torch.nan)
+        plan = torch.sparse_coo_tensor(
+            places, mass, shape, is_coalesced=True, check_invariants=False
+        )
+        return without_derivative(plan, self.value, STREAMED_GRADIENT)
+
+    @property
     def log_plan(self) -> Tensor:
         """``(n, m)``. With ``reg`` it comes from the potentials, and holds where ``plan`` is 0."""
         if self._log_plan is not None:
@@ -147,6 +164,19 @@ class Solution:
         block = block.mul_(trace.b[:, None].to(dtype)).to(dtype)
         block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
         return without_derivative(block, self.value, STREAMED_GRADIENT)
+
+    def _matches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The rows, columns and masses in use in one problem's plan, in parts that fit memory."""
+        n, m = self._trace.a.shape[1], self._trace.b.shape[1]
+        if isinstance(self._trace.density, Sparse):
+            plan = self.sparse_plan.detach().cpu()
+            yield plan.indices()[0], plan.indices()[1], plan.values()
+            return
+        step = max(1, _PAIRS_AT_ONCE // m)
+        for start in range(0, n, step):
+            block = self.plan_rows(slice(start, start + step)).detach().cpu()
+            row, column = block.nonzero(as_tuple=True)
+            yield row + start, column, block[row, column]
 
     @uncompiled
     def transform(self, x: Array) -> Tensor:

@@ -33,6 +33,7 @@ class Schedule:
     # A certificate is put off while the solver's estimate is this many times the tolerance,
     estimate_slack: float = 1.0
     first_certificate_by: int = 12  # but never past these steps, or twice those of the last one
+    precision: float = 1e-8  # of the scale; no other solver could mend a stall below this gap
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,13 @@ class SolverResult:
     record_gap: PerProblem  # the gap when it last shrank appreciably,
     record_iter: PerProblem  # and when that was
     next_check: PerProblem  # until this step, a certificate is not worth its cost
+    precision: float  # as in `Schedule`
     history: tuple[tuple[int, float], ...] = ()  # steps and worst relative gap, at each check
     has_converged: bool = False  # known on the host, of the whole batch
 
     def is_at_precision(self, problem: Problem) -> PerProblem:
         """Whether the gap is small enough for rounding errors to explain a stall."""
-        return self.certificate.gap <= 10 * self.floor + problem.fine_share(1e-8)
+        return self.certificate.gap <= 10 * self.floor + problem.fine_share(self.precision)
 
 
 def check_termination(
@@ -138,7 +140,7 @@ def check_termination(
         status.masked_fill_(~has_plan & proves_infeasible(problem, dual_point), Status.INFEASIBLE)
 
     records = floor, record_gap, record_iter, next_check
-    result = SolverResult(certificate, status, n_iter, warm_state, *records)
+    result = SolverResult(certificate, status, n_iter, warm_state, *records, schedule.precision)
     if earlier is None or len(status) == 1:
         return result
     return choose((earlier.status == RUNNING) & (earlier.next_check <= steps), result, earlier)

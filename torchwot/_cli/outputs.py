@@ -76,13 +76,12 @@ def write_matches(out: Path, pair: Pair, solution: Solution) -> Matches:
             least = found["share"].iloc[most]
         return found.iloc[:most]
 
-    for rows, block in _blocks(solution, len(a), len(b)):
-        lighter = np.minimum(a[rows, None], b)
-        matters = block > least * lighter
-        i, j = np.nonzero(matters)
-        left_out += block[~matters].sum()
-        entries = {"mass": block[matters], "share": block[matters] / lighter[matters]}
-        parts.append(pd.DataFrame({"source": i + rows.start, "target": j, **entries}))
+    for part in solution._matches():
+        i, j, mass = (tensor.numpy() for tensor in part)
+        share = mass / np.minimum(a[i], b[j])
+        left_out += mass[share <= least].sum()
+        entries = pd.DataFrame({"source": i, "target": j, "mass": mass, "share": share})
+        parts.append(entries[share > least])
         if sum(map(len, parts)) > 2 * most:
             parts = [largest()]
     found = largest().sort_values(["source", "mass", "target"], ascending=[True, False, True])
@@ -98,17 +97,11 @@ def write_plan(out: Path, pair: Pair, solution: Solution) -> None:
     firms, workers = pair.x.row_names(), pair.y.row_names()
 
     def frames() -> Iterator[pd.DataFrame]:
-        for rows, block in _blocks(solution, len(firms), len(workers)):
-            frame = pd.DataFrame(block, columns=workers)
+        step = max(1, _PLAN_CELLS_AT_ONCE // len(workers))  # a large plan is never whole in memory
+        for start in range(0, len(firms), step):
+            rows = slice(start, start + step)
+            frame = pd.DataFrame(solution.plan_rows(rows).cpu().numpy(), columns=workers)
             frame.insert(0, "", firms[rows])
             yield frame
 
     write_blocks(out / PLAN, frames(), texts=firms)
-
-
-def _blocks(solution: Solution, n: int, m: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """A large solve has no whole plan in memory."""
-    step = max(1, _PLAN_CELLS_AT_ONCE // m)
-    for start in range(0, n, step):
-        rows = slice(start, start + step)
-        yield rows, solution.plan_rows(rows).cpu().numpy()

@@ -10,7 +10,7 @@ from torchwot._certify import Dual
 from torchwot._pairs import Dense, Exponential, Factored
 from torchwot._problem import Tangent
 from torchwot._runtime import memory, status
-from torchwot.solvers._multiscale.coarse_to_fine import ClusteredWarmState
+from torchwot.solvers._first_order.accelerated import WarmState
 
 
 class _ReleasedSolution:
@@ -27,7 +27,7 @@ class _ReleasedSolution:
         trace = Trace(
             **{name: getattr(old, name) for name in ("a", "b", "density", "moments", "origin")},
             dual=Dual(tangent, dual.row, dual.column, dual.noise, dual.bound),
-            warm_state=ClusteredWarmState(*state, warm.group),
+            warm_state=WarmState(*state),
             history=old.history,
         )
         vars(self).update(fields, _log_plan=None, _trace=trace, _setting=None)

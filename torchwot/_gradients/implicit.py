@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -44,8 +45,10 @@ class Outputs(NamedTuple):
 
 
 def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> Outputs:
-    rules = [lambda variation, name=name: getattr(variation, name) for name in Outputs._fields]
-    outputs = Outputs(*with_variation(solved, inputs, outputs, rules))
+    given = {name: output for name, output in outputs._asdict().items() if output is not None}
+    rules: list[Rule] = [attrgetter(name) for name in given]
+    attached = with_variation(solved, inputs, list(given.values()), rules)
+    outputs = outputs._replace(**dict(zip(given, attached, strict=True)))
     if not solved.clouds.padded:
         return outputs
     a, b = solved.problem.a, solved.problem.b

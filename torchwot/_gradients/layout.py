@@ -24,6 +24,14 @@ class Layout:
     def across(self, column: PerTarget) -> Entries:
         return column.unsqueeze(1)
 
+    def weights(self, a: PerSource, b: PerTarget) -> Entries:
+        """The mass that a density of 1 puts on each entry."""
+        return self.down(a) * self.across(b)
+
+    def within_clusters(self, density: Entries, pull: Tall, points: Thin) -> PerTarget | float:
+        """``(πᵀ pull)_j·points_j``, less its mean over the targets that share j's entries."""
+        return 0.0
+
     def times(self, entries: Entries, thin: Thin) -> Tall:
         return thin_product(entries, thin)
 

@@ -74,4 +74,5 @@ def _as_optimum(
         row = dot(density * slack, problem.b.unsqueeze(1))
     point = Point(density, density > 0, gradient, row, column, is_found)
     doubts = {_UNSETTLED: ~is_found}
-    return Optimum(problem, point, point.resistance(problem), batch_shape, doubts, RowLinearisation)
+    resistance = point.resistance(problem)
+    return Optimum.at(problem, point, resistance, batch_shape, doubts, RowLinearisation)

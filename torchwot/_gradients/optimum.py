@@ -29,6 +29,7 @@ _MOST_SHARPENING_STEPS = 1000  # more would help only a cost with a kink, at gre
 _POOR = 1e-6  # a relative residual that is worth a warning
 _KINK = 1e-9  # a relative change in a response's energy, which is the square of that in a gradient
 
+UNCONVERGED = "the solve did not converge. Raise max_iter."
 _NOT_UNIQUE = (
     "without reg, its plan or its potentials are not unique, so they have no derivative. "
     "Pass reg > 0, or use the value or the barycenters."
@@ -49,22 +50,33 @@ class Optimum:
 
     def __init__(
         self,
+        point: Point,
+        linearisation: Linearisation,
+        batch_shape: tuple[int, ...],
+        doubts: dict[str, PerProblem],
+        ties: PerPair | None = None,
+    ) -> None:
+        """``doubts`` holds a reason to warn, and the problems that it applies to."""
+        self.problem, self.point, self.linearisation = linearisation.problem, point, linearisation
+        self._batch_shape, self._doubts, self._ties = batch_shape, doubts, ties
+
+    @staticmethod
+    def at(
         problem: Problem,
         point: Point,
         resistance: PerPair,
         batch_shape: tuple[int, ...],
         doubts: dict[str, PerProblem],
         kind: type[Linearisation] = Linearisation,
-    ) -> None:
-        """``doubts`` holds a reason to warn, and the problems that it applies to."""
-        self.problem, self.point, self._batch_shape = problem, point, batch_shape
-        self._doubts, self._kind = doubts, kind
-        z, self._ties = problem.moments(Dense(point.density)), None
+    ) -> "Optimum":
+        """At a dense point, without the pairs that are tied."""
+        z, ties = problem.moments(Dense(point.density)), None
         if not problem.reg:
-            ties = face.ties(problem, point) & per_problem(point.is_found, resistance)
-            if ties.any():
-                self._ties, resistance = ties, resistance.masked_fill(ties, torch.inf)
-        self.linearisation = kind(problem, z, point.density, resistance)
+            tied = face.ties(problem, point) & per_problem(point.is_found, resistance)
+            if tied.any():
+                ties, resistance = tied, resistance.masked_fill(tied, torch.inf)
+        system = kind(problem, z, point.density, resistance)
+        return Optimum(point, system, batch_shape, doubts, ties)
 
     def response(self, load: Load) -> KKTStep:
         """`Linearisation.solve`, with a warning for each problem where that is no derivative."""
@@ -148,12 +160,12 @@ def find_optimum(
         resistance = choose(point.is_found, resistance, barrier)
         point = choose(point.is_found, point, smoothed)
     doubts = {
-        "the solve did not converge. Raise max_iter.": result.status == Status.MAX_ITER,
+        UNCONVERGED: result.status == Status.MAX_ITER,
         _NOT_AFFORDED.format(lack) if lack else _NOT_FOUND: ~point.is_found,
     }
     # Autograd cannot save what a solver made in inference mode.
     point = map_tensors(lambda t: t.clone() if t.is_inference() else t, point)
-    return Optimum(problem, point, resistance, batch_shape, doubts), certificate
+    return Optimum.at(problem, point, resistance, batch_shape, doubts), certificate
 
 
 def _sought_from(

@@ -8,6 +8,8 @@ import torch
 
 from torchwot._certify import Certificate, SolverResult, StoppingCriteria
 from torchwot._gradients.optimum import Optimum, find_optimum, refusal
+from torchwot._gradients.sparse import sparse_optimum
+from torchwot._pairs import Sparse
 from torchwot._problem import Clouds, Problem, Terms, build_problem
 from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.memory import newton_bytes, require_memory
@@ -15,7 +17,8 @@ from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
 STREAMED_GRADIENT = (
-    "a streamed solve has first derivatives of its value alone; for any other, "
+    "a streamed solve has no derivative of its plan, and after mirror ascent only first "
+    "derivatives of its value; for any other, "
     "pass method=MirrorAscent(streaming=False), or detach the output"
 )
 _KINKED_GRADIENT = (
@@ -42,12 +45,19 @@ class Solved:
         """What turns the minimised objective into the cost's own."""
         return -1 if self.terms.maximize else 1
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.result.certificate.primal.plan, Sparse)
+
     @cached_property
     def optimum(self) -> Optimum:
         """Sought when a derivative first needs it, unless `finished` has found it."""
         problem = self.problem
         if problem.convex.has_kinks:
             raise NotImplementedError(_KINKED_GRADIENT)
+        if self.is_sparse:
+            with torch.no_grad():
+                return sparse_optimum(problem, self.result, self.clouds.batch_shape)
         if not problem.storage.has_room(0):
             raise NotImplementedError(STREAMED_GRADIENT)
         advice = "Differentiate the value alone, or use fewer points"

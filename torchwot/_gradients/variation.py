@@ -135,9 +135,20 @@ class Variation:
         own = self._layout.row_sums(self._step.density, self._problem.b)
         return (self.plan * self._log_density).flatten(1).sum(1) + dot(self._problem.a, own)
 
+    @property
+    def _tilt(self) -> PerTarget | float:
+        """Of a potential over each cluster of targets, where its slope is its sources' gradient."""
+        layout, a, features = self._layout, self._problem.a.unsqueeze(2), self._problem.features
+        pull = a * (self._step.gradient + self._dgradient)
+        tilt = layout.within_clusters(self._density, pull, features.thin)
+        if self._dfeatures is None:
+            return tilt
+        pull = a * self._optimum.point.gradient
+        return tilt + layout.within_clusters(self._density, pull, self._dfeatures)
+
     @cached_property
     def potential_b(self) -> PerTarget:
-        b, change = self._problem.b, self._step.column
+        b, change = self._problem.b, self._step.column + self._tilt
         if not self._problem.unnormalized:
             level = dot(b, change) + dot(self._db, self._optimum.point.column)
             change = change - level.unsqueeze(1)
@@ -208,10 +219,11 @@ class _Response(torch.autograd.Function):
     def backward(ctx: Any, force: Entries, row: Tensor, column: Tensor, moments: Tensor) -> Any:
         problem, layout = ctx.optimum.problem, ctx.optimum.linearisation.layout
 
-        def weighted(parts: Any, a: PerSource, b: PerTarget) -> tuple[Tensor, ...]:
-            on_pairs = parts[0] * layout.down(a) * layout.across(b)
-            return on_pairs, -parts[1] * a, -parts[2] * b, parts[3] * a.unsqueeze(2)
+        weights = layout.weights(problem.a, problem.b), problem.a, problem.b
 
-        inverses = (w.reciprocal().nan_to_num(0, 0) for w in (problem.a, problem.b))
+        def weighted(parts: Any, pairs: Entries, a: PerSource, b: PerTarget) -> tuple[Tensor, ...]:
+            return parts[0] * pairs, -parts[1] * a, -parts[2] * b, parts[3] * a.unsqueeze(2)
+
+        inverses = (w.reciprocal().nan_to_num(0, 0) for w in weights)
         step = _Response.apply(ctx.optimum, *weighted((force, row, column, moments), *inverses))
-        return None, *weighted(step, problem.a, problem.b)
+        return None, *weighted(step, *weights)

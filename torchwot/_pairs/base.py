@@ -92,10 +92,6 @@ class Plan(Pairs):
     def filled_(self, row: PerSource, column: PerTarget) -> "Plan":
         """``π + row columnᵀ``. It comes last, after `scaled`, and uses this plan up."""
 
-    @abstractmethod
-    def columns(self, index: Tensor) -> "Plan":
-        """The columns that ``index``, ``(B, k)``, names in each problem. They may repeat."""
-
     def sweep(self, a: PerSource, thin: Thin) -> tuple[Tall, PerTarget]:
         """``sums = π @ thin`` and ``πᵀ @ (a / sums[..., 0])``, in one visit and in a's dtype."""
         sums, supply = [], torch.zeros_like(thin[..., 0], dtype=torch.float64)

@@ -37,8 +37,5 @@ class Dense(Plan):
     def filled_(self, row: PerSource, column: PerTarget) -> "Dense":
         return Dense(self.density.addcmul_(*self._broadcast(row, column)))
 
-    def columns(self, index: Tensor) -> "Dense":
-        return Dense(self.density.take_along_dim(index.unsqueeze(1), 2))
-
     def _broadcast(self, row: PerSource, column: PerTarget) -> tuple[Tensor, Tensor]:
         return row.to(self.density.dtype).unsqueeze(2), column.to(self.density.dtype).unsqueeze(1)

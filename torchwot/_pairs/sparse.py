@@ -1,114 +1,106 @@
-"""The part of a streamed plan that is not negligible, which is often small enough to store.
+"""A plan that is kept as a list of the pairs in use."""
 
-Sources with similar gradients meet the same few targets. The support is therefore kept as dense
-blocks: a set of such sources, with every target that one of them meets.
-"""
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchwot._pairs.base import exponent_reach
-from torchwot._pairs.products import left_product, thin_product, transposed_product, whole_bands
-from torchwot._pairs.streamed import Exponential
-from torchwot._runtime.batch import entries, totals
-from torchwot._runtime.shapes import Moments, PerSource, PerTarget, Tall, Thin
+from torchwot._pairs.base import Plan
+from torchwot._runtime.batch import dot, entries, totals
+from torchwot._runtime.shapes import PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
 
-_NEGLIGIBLE_DENSITY = 2.0**-40  # higher stores fewer pairs, but those left out matter sooner
-_BLOCK_ROWS = 2048  # lower blocks fit the support better, and each costs a few operations
-_MOST_BLOCKS = 128  # likewise
+Listed = Annotated[Tensor, "B k"]  # one entry for each pair of the list
+_ROUNDING = 1e-13  # a marginal that is short by less than this share is not worth another pair
 
 
 @dataclass(frozen=True, eq=False)
-class SparseSupport:
-    rows: PerSource  # the sources, block after block
-    columns: Annotated[Tensor, "B k"]  # likewise; a target is in many blocks
-    heights: tuple[int, ...]
-    widths: tuple[int, ...]
-    dtype: torch.dtype  # in which the blocks are stored
+class Sparse(Plan):
+    """A pair may be listed twice. The shorter lists of a batch end in entries of 0."""
+
+    row: Listed
+    column: Listed
+    density: Listed
+    a: PerSource
+    b: PerTarget
 
     @staticmethod
-    def covering(
-        plan: Exponential, gradient: Moments, b: PerTarget, dtype: torch.dtype
-    ) -> "SparseSupport":
-        """This reads from the device."""
-        size, n, _ = gradient.shape
-        rows = [torch.arange(n, device=gradient.device).expand(size, n)]
-        while rows[0].shape[1] > _BLOCK_ROWS and len(rows) < _MOST_BLOCKS:
-            rows = [half for part in rows for half in _halves(part, gradient)]
-        # Column sums with each row scaled to a mass of 1: in WOTUK a whole row can be faint.
-        sweeps = (
-            plan.part(part, None).sweep(b.new_ones(part.shape), b[..., None]) for part in rows
+    def of_masses(lists: list[tuple[Any, Any, Any]], a: PerSource, b: PerTarget) -> "Sparse":
+        """From the rows, columns and masses of each problem, as arrays."""
+        row, column, mass = (
+            torch.nn.utils.rnn.pad_sequence([torch.from_numpy(p) for p in parts], True)
+            for parts in zip(*lists, strict=True)
         )
-        shares = torch.stack([column_sums for _, column_sums in sweeps])
-        widths = (shares > _NEGLIGIBLE_DENSITY).sum(2).amax(1).clamp(min=1).tolist()
-        columns = [share.topk(width).indices for share, width in zip(shares, widths, strict=True)]
-        heights = tuple(part.shape[1] for part in rows)
-        return SparseSupport(torch.cat(rows, 1), torch.cat(columns, 1), heights, (*widths,), dtype)
+        row, column = row.long(), column.long()
+        density = mass.div_(entries(a, row)).div_(entries(b, column)).nan_to_num_(0)
+        return Sparse(row, column, density, a, b)
 
-    @property
-    def area(self) -> int:
-        return sum(height * width for height, width in zip(self.heights, self.widths, strict=True))
+    def aligned(self, *others: "Sparse") -> list["Sparse"]:
+        """With lists of one length, so that problems can be picked from each."""
+        length = max(plan.row.shape[1] for plan in (self, *others))
 
+        def padded(plan: Sparse) -> Sparse:
+            lists = plan.row, plan.column, plan.density
+            row, column, density = (pad(t, (0, length - t.shape[1])) for t in lists)
+            return Sparse(row, column, density, plan.a, plan.b)
 
-@dataclass(frozen=True, eq=False)
-class BlockSparse(Exponential):
-    """Its products use the stored support, and the exponential's floor elsewhere."""
+        return [padded(plan) for plan in (self, *others)]
 
-    _support: Any = None
-    _blocks: list[Tensor] = field(default_factory=list)
+    def rows(self, rows: slice | Tensor = slice(None)) -> PerPair:
+        (size, n), m = self.a.shape, self.b.shape[1]
+        chosen, repeats = torch.arange(n, device=self.a.device)[rows].unique(return_inverse=True)
+        place = chosen.new_full((n,), -1).index_copy_(
+            0, chosen, torch.arange(len(chosen)).to(chosen)
+        )
+        pairs = (place >= 0)[self.row].nonzero(as_tuple=True)
+        block = self.density.new_zeros(size, len(chosen), m)
+        block.index_put_(
+            (pairs[0], place[self.row[pairs]], self.column[pairs]), self.density[pairs], True
+        )
+        return block if isinstance(rows, slice) else block[:, repeats]
 
-    @staticmethod
-    def of(plan: Exponential, support: SparseSupport) -> "BlockSparse":
-        rows = support.rows.split(support.heights, 1)
-        places = zip(rows, support.columns.split(support.widths, 1), strict=True)
-        blocks = [plan.part(*place).rows(dtype=support.dtype) for place in places]
-        return BlockSparse(plan.exponent, plan.from_row_peaks, _support=support, _blocks=blocks)
+    def masses(self) -> tuple[Annotated[Tensor, "3 pairs"], Annotated[Tensor, "pairs"]]:
+        """The problem, row and column of each pair in use, once and in order, and its P."""
+        (size, n), m = self.a.shape, self.b.shape[1]
+        mass = (self.density * entries(self.a, self.row)).mul_(entries(self.b, self.column))
+        item = torch.arange(size, device=mass.device).unsqueeze(1)
+        keys, place = ((item * n + self.row) * m + self.column)[mass > 0].unique(
+            return_inverse=True
+        )
+        mass = mass.new_zeros(len(keys)).index_add_(0, place, mass[mass > 0])
+        return torch.stack([keys // (n * m), keys // m % n, keys % m]), mass
 
-    @property
-    def _floor(self) -> float:
-        return 2.0 ** -exponent_reach(self._support.dtype)
+    def divergence(self, a: PerSource, b: PerTarget) -> PerProblem:
+        (item, row, column), mass = self.masses()
+        terms = mass * (mass / a[item, row] / b[item, column]).log()
+        return a.new_zeros(len(a)).index_add_(0, item, terms)
 
     def times(self, thin: Thin) -> Tall:
-        products = map(thin_product, self._blocks, self._across(thin))
-        return self._row_totals(list(products)) + self._floor * thin.sum(1, True)
+        return self._product(thin, self.column, self.row, self.a.shape[1])
 
     def transposed_times(self, tall: Tall) -> Thin:
-        products = map(transposed_product, self._blocks, self._down(tall))
-        return self._column_totals(list(products)) + self._floor * tall.sum(1, True)
+        return self._product(tall, self.row, self.column, self.b.shape[1])
 
-    def sweep(self, a: PerSource, thin: Thin) -> tuple[Tall, PerTarget]:
-        products, supplies = [], []
-        for block, weights, part in zip(
-            self._blocks, self._down(a), self._across(thin), strict=True
-        ):
-            products.append(thin_product(block, part))
-            supplies.append(left_product(weights / products[-1][..., 0], block))
-        sums = self._row_totals(products)
-        return sums, self._column_totals(supplies) + self._floor * (a / sums[..., 0]).sum(1, True)
+    def _product(self, factor: Tensor, source: Listed, destination: Listed, count: int) -> Tensor:
+        # One column at a time, so that nothing is longer than the list.
+        terms = (entries(part, source).mul_(self.density) for part in factor.double().unbind(2))
+        return torch.stack([totals(term, destination, count) for term in terms], 2)
 
-    def _down(self, values: Tensor) -> tuple[Tensor, ...]:
-        """Each block's share of one entry a row."""
-        support = self._support
-        return entries(values.to(support.dtype), support.rows).split(support.heights, 1)
+    def scaled(self, row: PerSource, column: PerTarget) -> "Sparse":
+        density = (self.density * entries(row, self.row)).mul_(entries(column, self.column))
+        return replace(self, density=density)
 
-    def _across(self, values: Tensor) -> tuple[Tensor, ...]:
-        support = self._support
-        return entries(values.to(support.dtype), support.columns).split(support.widths, 1)
+    def filled_(self, row: PerSource, column: PerTarget) -> "Sparse":
+        """In place of the product, a short list with the same marginals."""
+        from torchwot._pairs.support import north_west  # Numba is slow to load
 
-    def _row_totals(self, parts: list[Tensor]) -> Tensor:
-        return totals(torch.cat(parts, 1).double(), self._support.rows, self.exponent.left.shape[1])
-
-    def _column_totals(self, parts: list[Tensor]) -> Tensor:
-        m = self.exponent.right.shape[2]
-        return totals(torch.cat(parts, 1).double(), self._support.columns, m)
-
-
-def _halves(rows: Tensor, gradient: Moments) -> tuple[Tensor, ...]:
-    """Split at the median of the coordinate that varies most."""
-    points = entries(gradient, rows)
-    widest = points.var(1, keepdim=True).argmax(2, keepdim=True)
-    ordered = rows.gather(1, points.take_along_dim(widest, 2).squeeze(2).argsort(1))
-    return ordered.tensor_split([whole_bands(rows.shape[1] // 2)], 1)
+        shares = row * dot(self.b, column).unsqueeze(1), column * dot(self.a, row).unsqueeze(1)
+        supply, demand = (
+            (weights * share * (share > _ROUNDING)).numpy()
+            for weights, share in zip((self.a, self.b), shares, strict=True)
+        )
+        fill = Sparse.of_masses(list(map(north_west, supply, demand)), self.a, self.b)
+        lists = ((p.row, p.column, p.density) for p in (self, fill))
+        rows, columns, density = (torch.cat(pair, 1) for pair in zip(*lists, strict=True))
+        return Sparse(rows, columns, density, self.a, self.b)

@@ -7,10 +7,9 @@ import torch
 
 from torchwot._pairs.base import Pairs, Plan, clamped_exp2_
 from torchwot._pairs.dense import Dense
-from torchwot._pairs.sparse import BlockSparse, SparseSupport
 from torchwot._pairs.streamed import Exponential, Factored
 from torchwot._runtime.memory import memory_limit
-from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget, Tall, Thin
+from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 # On a CPU a block and its products stay in the cache; elsewhere it must outweigh a launch.
 _BLOCK_ENTRIES = {"cpu": 2**20}
@@ -81,16 +80,10 @@ class Storage:
 
 @dataclass(frozen=True, eq=False)
 class StreamedStorage(Storage):
-    """Factors alone, and perhaps the entries on a sparse support."""
-
-    support: SparseSupport | None = None
+    """Factors alone, or the list of a sparse plan."""
 
     sweeps = 2
     runs_compiled_loops = False
-
-    @property
-    def resolution(self) -> float:
-        return torch.finfo((self.support or self).dtype).eps
 
     def combined(
         self,
@@ -121,23 +114,10 @@ class StreamedStorage(Storage):
             right = exponent.right.clone()
             right[:, -1] -= peak  # the last of the left factors is 1
             exponent = replace(exponent, right=right)
-        plan = Exponential(exponent, from_row_peaks=by_rows)
-        return plan if self.support is None else BlockSparse.of(plan, self.support), peak
+        return Exponential(exponent, from_row_peaks=by_rows), peak
 
     def stored(self, plan: Plan) -> None:
         return None
 
     def has_room(self, needed: float) -> bool:
         return False
-
-    def around(
-        self, plan: Plan, gradient: Moments, b: PerTarget, dtype: torch.dtype, most_pairs: float
-    ) -> "StreamedStorage":
-        """Storing later plans on the support of this one, if that is small enough."""
-        assert isinstance(plan, Exponential)
-        support = SparseSupport.covering(plan, gradient, b, dtype)
-        # A block is formed in float64 before it is stored.
-        affordable = memory_limit(self.device) / (len(b) * (8 + dtype.itemsize))
-        return replace(
-            self, support=support if support.area <= min(most_pairs, affordable) else None
-        )

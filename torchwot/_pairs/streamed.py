@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from torchwot._pairs.base import LOG2_E, Pairs, Plan, clamped_exp2_
 from torchwot._pairs.products import outer_product, whole_bands
-from torchwot._runtime.batch import entries
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
+
+_TREE_FROM = 6  # points, times 4 for each factor; with fewer, a visit to every pair is faster
+_FEWEST_PAIRS_FOR_A_TREE = 2**22  # fewer are quick anyway, and need not wait for a compiler
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,18 @@ class Factored(Pairs):
             block = self.rows(rows, out=block if rows.stop <= n else None)
             yield rows, block
 
+    def row_minima(self, b: PerTarget, reg: float = 0.0) -> PerSource:
+        (_, n, k), m = self.left.shape, self.right.shape[2]
+        is_large = min(n, m) >= _TREE_FROM * 4**k and n * m >= _FEWEST_PAIRS_FOR_A_TREE
+        if reg or not is_large or self.left.device.type != "cpu":
+            return super().row_minima(b, reg)
+        if not (self.left.abs().amax() < 1e150 and self.right.abs().amax() < 1e150):
+            return super().row_minima(b)
+        from torchwot._pairs.tree import least_products  # Numba is slow to load
+
+        factors = zip(self.left.double().numpy(), self.right.mT.double().numpy(), strict=True)
+        return torch.stack([torch.from_numpy(least_products(*pair).bound) for pair in factors])
+
     def column_minima(self, a: PerSource, reg: float = 0.0) -> PerTarget:
         return replace(self, left=self.right.mT, right=self.left.mT.contiguous()).row_minima(a, reg)
 
@@ -48,20 +62,17 @@ class Exponential(Plan):
     row_fill: Annotated[Tensor, "B n 1"] | None = None
     column_fill: Annotated[Tensor, "B 1 m"] | None = None
 
-    def rows(self, rows: slice | Tensor = slice(None), dtype: torch.dtype | None = None) -> PerPair:
-        return self._density_(rows, self.exponent.rows(rows), dtype)
+    def rows(self, rows: slice | Tensor = slice(None)) -> PerPair:
+        return self._density_(rows, self.exponent.rows(rows))
 
     def blocks(self) -> Iterator[tuple[slice, PerPair]]:
         for rows, exponent in self.exponent.blocks():
-            yield rows, self._density_(rows, exponent, None)
+            yield rows, self._density_(rows, exponent)
 
-    def _density_(
-        self, rows: slice | Tensor, exponent: PerPair, dtype: torch.dtype | None
-    ) -> PerPair:
+    def _density_(self, rows: slice | Tensor, exponent: PerPair) -> PerPair:
         if self.from_row_peaks:
             exponent.sub_(exponent.amax(2, keepdim=True))
-        # A narrower dtype comes in once the large terms have cancelled.
-        density = clamped_exp2_(exponent.to(dtype or exponent.dtype))
+        density = clamped_exp2_(exponent)
         if self.row is not None and self.column is not None:
             density.mul_(self.row[:, rows]).mul_(self.column)
         if self.row_fill is not None and self.column_fill is not None:
@@ -86,24 +97,6 @@ class Exponential(Plan):
         if self.row_fill is None or self.column_fill is None:
             return product
         return product + self.row_fill * (self.column_fill.double() @ thin.double())
-
-    def columns(self, index: Tensor) -> "Exponential":
-        return self.part(None, index)
-
-    def part(self, rows: Tensor | None, columns: Tensor | None) -> "Exponential":
-        """The chosen rows and columns of each problem; None is all of them."""
-
-        def down(factor: Any) -> Any:
-            return factor if factor is None or rows is None else entries(factor, rows)
-
-        def across(factor: Any) -> Any:
-            is_whole = factor is None or columns is None
-            return factor if is_whole else entries(factor.mT, columns).mT.contiguous()  # type: ignore[arg-type]
-
-        whole = self.exponent
-        exponent = replace(whole, left=down(whole.left), right=across(whole.right))
-        factors = down(self.row), across(self.column), down(self.row_fill), across(self.column_fill)
-        return Exponential(exponent, self.from_row_peaks, *factors)
 
     def scaled(self, row: PerSource, column: PerTarget) -> "Exponential":
         row, column = self._broadcast(row, column)

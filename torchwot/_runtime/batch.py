@@ -17,6 +17,8 @@ def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Reco
         return [map_tensors(fn, *parts) for parts in zip(record, *others, strict=True)]  # type: ignore[return-value]
     if not hasattr(record, "__dataclass_fields__"):
         return record
+    if others and hasattr(record, "aligned"):  # its tensors' lengths depend on the data
+        record, *others = record.aligned(*others)
     fields = [
         map_tensors(fn, getattr(record, name), *[getattr(other, name) for other in others])
         for name in record.__match_args__  # type: ignore[attr-defined]

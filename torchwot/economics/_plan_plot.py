@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _MOST_CELLS = 60  # along a side; with more, a sparse plan is a few specks
-_PAIRS_AT_ONCE = 2**22
 
 
 class _Side(NamedTuple):
@@ -103,13 +102,11 @@ def _shares(amounts: np.ndarray) -> np.ndarray:
 
 
 def _summed(solution: Solution, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """In blocks, as a large solve has no whole plan in memory."""
     masses = np.zeros((rows.max() + 1, columns.max() + 1))
-    step = max(1, _PAIRS_AT_ONCE // len(columns))
-    for start in range(0, len(rows), step):
-        block = single("the plan", solution.plan_rows(slice(start, start + step)), 2)
-        for row, entries in zip(rows[start : start + step], block, strict=True):
-            masses[row] += np.bincount(columns, entries)
+    for part in solution._matches():
+        i, j, mass = (tensor.numpy() for tensor in part)
+        cells = rows[i] * masses.shape[1] + columns[j]
+        masses += np.bincount(cells, mass, masses.size).reshape(masses.shape)
     return masses
 
 

@@ -11,7 +11,6 @@ from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._loop import Report, no_report, run
-from torchwot.solvers._multiscale import coarse_to_fine
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
@@ -27,11 +26,13 @@ def solve_with(
 ) -> SolverResult:
     attempts = _Attempts(problem, criteria, warm, report)
     if solver is not None:
-        return attempts.run_safely(_fastest_form(solver, problem, criteria))
+        return attempts.run_safely(solver._for(problem))
     if problem.convex.has_kinks:
         attempts = attempts.briefly()
     (forecast, first), *others = _ranked(problem, criteria, warm)
     schedule = first._schedule(problem)
+    if others and not problem.storage.has_room(0):
+        return attempts.in_turn(first, others[0][1])
     if not others or (schedule.may_jam and problem.convex.is_linear):
         return attempts.run_safely(first)
     if schedule.may_jam:
@@ -75,10 +76,6 @@ def _trial(
     return replace(criteria, max_iter=min(patience, criteria.max_iter or patience))
 
 
-def _fastest_form(solver: Solver[Any], problem: Problem, criteria: StoppingCriteria) -> Solver[Any]:
-    return coarse_to_fine.if_faster(solver, problem, criteria)._for(problem)
-
-
 def _ranked(
     problem: Problem, criteria: StoppingCriteria, warm: WarmStart | None
 ) -> list[tuple[Forecast, Solver[Any]]]:
@@ -86,12 +83,15 @@ def _ranked(
     accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
     for kind in SOLVERS.values():
-        solver = _fastest_form(kind(), problem, criteria)
+        solver = kind()._for(problem)
         forecast = solver._forecast(problem, accuracy, warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [(forecast, solver)]
     found.sort(key=lambda pair: pair[0].steps * pair[0].step_time)
-    if problem.a.device.type != "cpu" and problem.linear.avoided is None:
+    if not problem.storage.has_room(0):
+        # A streamed solve cannot hand over, so one that may need thousands of steps comes last.
+        found.sort(key=lambda pair: not pair[1]._schedule(problem).may_jam)
+    elif problem.a.device.type != "cpu" and problem.linear.avoided is None:
         # The forecasts are a CPU's, and most GPUs run float64 30 to 60 times slower than float32.
         found.sort(key=lambda pair: pair[1]._schedule(problem).may_jam)
     return found
@@ -113,6 +113,20 @@ class _Attempts(NamedTuple):
         result = run(solver, *self)
         may_be_jammed = self.warm is not None and solver._schedule(self.problem).may_jam
         return self.retry(solver, result) if may_be_jammed else result
+
+    def in_turn(self, first: Solver[Any], second: Solver[Any]) -> SolverResult:
+        """For plans that are stored in different ways, so that one solver must serve the batch.
+
+        A pass over all pairs is so dear that only a kink in a user's cost is worth the second.
+        """
+        result = run(first, *self)
+        is_jammed = (result.status == Status.STALLED) & ~result.is_at_precision(self.problem)
+        if not (self.problem.convex.is_user_code and is_jammed.any()):
+            return result
+        problem, criteria, warm, report = self.briefly()
+        criteria = replace(criteria, most_steps_ahead=criteria.max_iter)
+        other = run(second, problem, criteria, warm, report)
+        return min(result, other, key=lambda found: float(found.certificate.gap.amax()))
 
     def retry(
         self, solver: Solver[Any], first: SolverResult, resumes: bool = False
@@ -146,6 +160,5 @@ class _Attempts(NamedTuple):
         is_better = second.certificate.gap < earlier.certificate.gap
         better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
-        return replace(
-            put(first, members, better), history=history, warm_state=warm_state, has_converged=False
-        )
+        merged = replace(put(first, members, better), precision=second.precision)
+        return replace(merged, history=history, warm_state=warm_state, has_converged=False)

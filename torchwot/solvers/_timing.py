@@ -41,9 +41,13 @@ def mirror_step_time(problem: Problem) -> float:
     )
 
 
-def coarse_step_time(problem: Problem) -> float:
-    size, n, _ = problem.shape
-    return 1500 + _cost_overhead(problem, 2) + size * n * problem.features.count**2 * 0.6
+def round_time(problem: Problem) -> float:
+    (size, n, m), d = problem.shape, problem.features.count
+    return size * (5000 + _cost_overhead(problem, 40) + n * (4 + 2 * d * d) + m * d * d / 2)
+
+
+def multiscale_rounds(accuracy: float) -> float:
+    return 4 + 3.3 * _digits(accuracy)
 
 
 def _cost_overhead(problem: Problem, calls: int) -> float:

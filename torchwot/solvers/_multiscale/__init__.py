@@ -1,1 +1,1 @@
-"""Solving on clusters of targets first."""
+"""Large clouds with few coordinates, whose plans use a few pairs a point."""

@@ -1,96 +1,64 @@
 """Targets merged into clusters, each of which stands at the mean of its members' features.
 
 A plan for the clusters is also one for their members, with the same moments and the same value.
+Merging is free where the targets' potential is affine, and costs its curvature elsewhere.
 """
 
-from dataclasses import dataclass, replace
-from typing import Annotated
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torchwot._problem import Embedding, Problem, padding_index
-from torchwot._runtime.batch import dot, entries, totals
-from torchwot._runtime.shapes import Blocks, PerTarget
+from torchwot._runtime.jit import Array
 
-_POWER_STEPS = 4  # more only sharpen the direction of a cut, which need not be exact
+_SQUARINGS = 3  # more only sharpen the direction of a cut, which need not be exact
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """An empty cluster takes the heaviest one as its stand-in, as a padded point does."""
-
-    label: PerTarget  # each target's cluster
-    weights: Annotated[Tensor, "B k"]
-    padding: Annotated[Tensor, "B k"]
-    means: Annotated[Tensor, "B k d"]
-    covariances: Annotated[Tensor, "B k d d"]
+    points: Array  # (m, d): the members' features
+    b: Array  # their weights, all positive
+    label: Array
+    weights: Array
+    means: Array
 
     @staticmethod
-    def labelled(problem: Problem, label: PerTarget, count: int) -> "Clusters":
-        features, weights = problem.features.matrix, totals(problem.b, label, count)
-        padding = padding_index(weights)
-        shares = (problem.b / entries(weights, label).clamp(min=1e-300)).unsqueeze(2)
-        means = entries(totals(shares * features, label, count), padding)
-        offsets = features - entries(means, label)
-        covariances = totals((shares * offsets).unsqueeze(3) * offsets.unsqueeze(2), label, count)
-        return Clusters(label, weights, padding, means, covariances)
+    def of(points: Array, b: Array, label: Array) -> "Clusters":
+        weights = np.bincount(label, b)
+        means = np.stack([np.bincount(label, b * part) / weights for part in points.T], 1)
+        return Clusters(points, b, label, weights, means)
 
     @property
     def count(self) -> int:
-        return self.weights.shape[1]
+        return len(self.weights)
 
-    def merged(self, problem: Problem) -> Problem:
-        """The same sources and cost, with the clusters as targets."""
-        return replace(
-            problem,
-            b=self.weights,
-            features=Embedding.of(self.means, problem.features.origin, self.weights),
-            storage=problem.storage.streamed(),
-            column_padding=self.padding,
-            opening_potential=self.average(problem, problem.opening_potential),
-        )
+    @property
+    def offsets(self) -> Array:
+        return self.points - self.means[self.label]
 
-    def average(self, problem: Problem, values: PerTarget) -> Tensor:
-        """The mean of one number a target over each cluster."""
-        sums = totals(problem.b * values, self.label, self.count)
-        return entries(sums / self.weights, self.padding)
+    def average(self, values: Array) -> Array:
+        """The mean of one number a member over each cluster."""
+        return np.bincount(self.label, self.b * values) / self.weights
 
-    def at_members(self, values: Tensor) -> Tensor:
-        """Give each target its cluster's entry of ``(B, k, ...)``."""
-        return entries(values, self.label)
+    def split(self, marked: Array, slopes: Array) -> tuple["Clusters", Array]:
+        """Cut the marked clusters at their means, and return each new cluster's parent too.
 
-    def widths(self, metric: Blocks) -> Tensor:
-        """Each cluster's variance, with ``δᵀ metric δ`` as the squared length of δ."""
-        return (metric * self.covariances).sum((2, 3))
-
-    def split(self, problem: Problem, excess: Tensor, metric: Blocks) -> "Clusters":
-        """Cut the clusters whose ``excess`` is over 1 at their means, across their longest axes.
-
-        If none comes apart it returns itself, which takes reads from the device.
+        ``slopes`` are the potential's at the members. The cut crosses the leading eigenvector of
+        their covariance with the features, along which the potential bends most over the cluster.
         """
-        added, m = int((excess > 1).sum(1).amax()), problem.shape[2]
-        if added == 0 or self.count == m:
-            return self
-        places = torch.arange(min(self.count + added, m), device=excess.device)
-        places = places.expand(len(excess), -1)
-        if self.count + added >= m:
-            return Clusters.labelled(problem, places, m)
-        offsets = problem.features.matrix - self.at_members(self.means)
-        normals = _leading_eigenvectors(metric @ self.covariances)
-        is_beyond = dot(offsets, self.at_members(normals)) > 0
-        old, new = places.split([self.count, added], 1)
-        far_side = self.at_members(old.scatter(1, excess.topk(added, 1).indices, new))
-        finer = Clusters.labelled(
-            problem, far_side.where(is_beyond, self.label), self.count + added
-        )
-        return finer if finer.weights.count_nonzero() > self.weights.count_nonzero() else self
-
-
-def _leading_eigenvectors(matrices: Tensor) -> Tensor:
-    """By repeated squaring, after which every column points the leading way."""
-    for _ in range(_POWER_STEPS):
-        matrices = matrices / matrices.abs().amax((2, 3), keepdim=True).clamp(min=1e-300)
-        matrices = matrices @ matrices
-    longest = matrices.diagonal(dim1=2, dim2=3).argmax(2)
-    return matrices.take_along_dim(longest[..., None, None], 3).squeeze(3)
+        offsets, count = self.offsets, self.count
+        slopes = slopes - np.stack([self.average(part) for part in slopes.T], 1)[self.label]
+        bend = np.array([[self.average(s * o) for o in offsets.T] for s in slopes.T])
+        bend = bend.transpose(2, 0, 1)
+        for _ in range(_SQUARINGS):
+            bend = bend / (np.abs(bend).max((1, 2), keepdims=True) + 1e-300)
+            bend = bend @ bend
+        normals = bend[np.arange(count), :, np.abs(bend.diagonal(0, 1, 2)).argmax(1)]
+        heights = np.einsum("jk,jk->j", offsets, normals[self.label])
+        # A member that outweighs the rest by far lies at the mean, to rounding error.
+        is_beyond = heights > 1e-9 * self.average(np.abs(heights))[self.label]
+        beyond = np.bincount(self.label[is_beyond], minlength=count)
+        marked = marked & (beyond > 0) & (beyond < np.bincount(self.label))
+        sibling = count + np.cumsum(marked) - 1
+        label = np.where(is_beyond & marked[self.label], sibling[self.label], self.label)
+        parent = np.append(np.arange(count), np.flatnonzero(marked))
+        return Clusters.of(self.points, self.b, label), parent

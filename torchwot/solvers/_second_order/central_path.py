@@ -81,14 +81,16 @@ def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorS
     gradient = warm.dual.tangent.gradient
     row, column = _feasible_potentials(problem, gradient, warm.dual.potential)
     slack = problem.reduced_costs(gradient, row, column).rows()
-    if problem.reg:
-        slack = (slack + problem.reg * density.clamp(min=1e-300).log()).clamp(min=0)
     row_leverage, column_leverage = _leverages(problem)
     # With a varying Hessian, μ waits for the potentials anyway, and may start lower.
     mu = (warm.gap * (1.0 if problem.convex.is_quadratic else 0.1)).clamp(
         1e-14 * problem.scale, problem.scale
     )
     product = per_problem(mu, slack) * (row_leverage[:, :, None] + column_leverage[:, None])
+    if problem.reg:
+        # The barrier holds up the pairs that the entropy alone would leave all but empty.
+        density = density.maximum(product / (slack.clamp(min=0) + problem.reg))
+        slack = (slack + problem.reg * density.log()).clamp(min=0)
     # Keep π − S / unit as it is, so that whichever of the two is large stays put.
     share = _WOTUK_SLACK_UNIT if problem.unnormalized else _SLACK_UNIT
     unit = per_problem(share * problem.scale + problem.reg, slack)

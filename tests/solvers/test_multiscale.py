@@ -1,0 +1,189 @@
+"""The sparse solver of large problems, on problems small enough to check in other ways."""
+
+import math
+import pickle
+
+import pytest
+import torch
+
+import torchwot
+from experiments.benchmarks import harness
+from experiments.references import cvxpy_optimum, quadratic_objective
+from tests.helpers import (
+    arrays,
+    assert_brackets,
+    assert_close,
+    assert_feasible,
+    random_market,
+    random_problem,
+    squared_error,
+)
+from torchwot import costs, solve
+from torchwot._api import report
+from torchwot._pairs import Factored, Sparse
+from torchwot.solvers import Multiscale
+from torchwot.solvers._multiscale.path import Path
+from torchwot.solvers._solver import Forecast
+
+SMOOTH = [
+    (random_problem, {}),
+    (random_problem, {"cost": costs.WeakQuadratic(0.5)}),
+    (random_problem, {"cost": costs.Barycentric(squared_error), "unnormalized": True}),
+    (random_market, {"cost": costs.CES()}),
+    (random_market, {"cost": costs.CES(sigma=-1.0), "unnormalized": True}),
+]
+KINKED = [(random_problem, {"cost": costs.Norm(p)}) for p in (1, 2, math.inf)]
+
+
+def assert_agrees(found, exact):
+    assert found.converged.all()
+    for side in (found.value, found.bound):
+        assert ((side - exact.value).abs() <= found.gap + exact.gap).all()
+
+
+def test_it_agrees_with_clarabel():
+    x, y, a, b = problem = random_problem(0, 30, 40)
+    optimum = cvxpy_optimum(quadratic_objective(*arrays((x, y, a))), *arrays((a, b)))
+    solution = solve(*problem, method="multiscale", tol=1e-7)
+    assert solution.converged
+    assert_brackets(solution, optimum, 1e-8)
+
+
+@pytest.mark.parametrize(("generate", "options"), SMOOTH + KINKED)
+def test_a_padded_batch_agrees_with_the_interior_point_method(generate, options):
+    x, y, a, b = generate(0, 41, 150, batch=(2,))
+    a[0, :3], b[1, -30:] = 0, 0
+    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+    found = solve(x, y, a, b, method="multiscale", tol=1e-5, **options)
+    assert_agrees(found, solve(x, y, a, b, method="interior", tol=1e-8, **options))
+    assert_feasible(found, a, b, options.get("unnormalized", False))
+    assert_close(found.plan @ y, a[..., None] * found.barycenters, atol=1e-11)
+    assert_close(found.sparse_plan.to_dense(), found.plan, atol=1e-17)
+    assert_close(found[1].sparse_plan.to_dense(), found.plan[1], atol=1e-17)
+    assert_close(found.plan_rows([5, 2, 5]), found.plan[:, [5, 2, 5]])
+    total = (a * found.potential_a).sum(-1) + (b * found.potential_b).sum(-1)
+    assert_close(total, found.bound, atol=1e-10)
+
+
+AWKWARD_TARGETS = {
+    "all the same": torch.zeros_like,
+    "on a line": lambda y: y[:, :1] * torch.tensor([1.0, 2.0]),
+    "one coordinate fixed": lambda y: y * torch.tensor([1.0, 0.0]),
+    "repeated": torch.round,
+    "heavy-tailed": lambda y: y**3 / 3,
+    "around the sources": lambda y: 6 * y,
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD_TARGETS)
+@pytest.mark.parametrize(("unit", "offset"), [(1e-6, 0.0), (1.0, 1e5)])
+def test_awkward_targets(name, unit, offset):
+    x, y, a, b = random_problem(3, 40, 250)
+    x, y = unit * x + offset, unit * AWKWARD_TARGETS[name](y) + offset
+    found = solve(x, y, a, b, method="multiscale")
+    assert_agrees(found, solve(x, y, a, b, method="interior", tol=1e-6))
+
+
+def test_large_clouds_never_visit_all_pairs(monkeypatch):
+    for name in ("rows", "blocks"):
+        monkeypatch.setattr(Factored, name, None)
+        monkeypatch.setattr(Sparse, name, None)
+    x, y, a, b = (t.float() for t in random_problem(0, 3000, 12_000))
+    solution = solve(x.requires_grad_(), y, a, b, tol=1e-2)
+    plan = solution.sparse_plan.detach()
+    assert solution.converged and plan.is_coalesced() and plan.dtype == torch.float32
+    assert len(plan.values()) <= 8 * (3000 + 12_000)
+    assert_close(plan.sum(0).to_dense(), b, rtol=1e-5)
+    assert_close(plan @ y, a[:, None] * solution.barycenters, atol=1e-8)
+    # Moving all the sources together moves no barycenter.
+    with pytest.warns(torchwot.GradientWarning, match="smoothed problem"):
+        (gradient,) = torch.autograd.grad((a * solution.barycenters[:, 0].sin()).sum(), x)
+    assert gradient.sum(0).norm() <= 1e-4 * gradient.abs().sum()
+
+
+def test_a_dense_method_takes_over_where_the_support_stops_settling(monkeypatch):
+    monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 0))
+    problem = harness.clouds("gaussian", 401, 500, 2, 0)
+    with pytest.warns(torchwot.ConvergenceWarning, match="Try another method"):
+        alone = solve(*problem, tol=1e-8, method="multiscale")
+    solution = solve(*problem, tol=1e-8)
+    assert solution.converged and solution.n_iter > alone.n_iter
+
+
+@pytest.mark.filterwarnings("ignore:.*smoothed problem")
+@pytest.mark.parametrize(("generate", "options"), SMOOTH)
+def test_gradients_match_finite_differences(generate, options):
+    inputs = [t.requires_grad_() for t in generate(4, 6, 25, batch=(2,))]
+    moves = [t.detach() * torch.randn_like(t) for t in inputs]
+    names = ["value", "barycenters", "potential_a", "potential_b"]
+    if generate is random_market:
+        # Sizes are unique if each worker's skills sum to 1.
+        inputs[1].data /= inputs[1].data.sum(-1, keepdim=True)
+        moves[1] -= moves[1].mean(-1, keepdim=True)
+        names.append("sizes")
+
+    def losses(step, method, tol):
+        moved = (t + step * move for t, move in zip(inputs, moves, strict=True))
+        solution = solve(*moved, method=method, tol=tol, **options)
+        outputs = (getattr(solution, name).flatten() for name in names)
+        return torch.stack([t @ torch.arange(len(t)).to(t).cos() for t in outputs])
+
+    expected = (losses(1e-6, "interior", 1e-9) - losses(-1e-6, "interior", 1e-9)) / 2e-6
+    for loss, slope in zip(losses(0, "multiscale", 1e-9), expected, strict=True):
+        gradients = torch.autograd.grad(loss, inputs, retain_graph=True)
+        found = sum((g * move).sum() for g, move in zip(gradients, moves, strict=True))
+        assert_close(found, slope, rtol=1e-2, atol=1e-3)
+
+
+def test_the_plan_refuses_a_gradient():
+    x, y, a, b = random_problem(0)
+    solution = solve(x.requires_grad_(), y, a, b, method="multiscale")
+    for plan in (solution.plan, solution.sparse_plan):
+        with pytest.raises(NotImplementedError, match="no derivative of its plan"):
+            plan.sum().backward()
+
+
+def test_a_dense_solution_has_a_sparse_plan_too():
+    solution = solve(*random_problem(0, batch=(2, 3)))
+    assert_close(solution.sparse_plan.to_dense(), solution.plan)
+
+
+def test_a_sparse_solution_is_pickled_and_starts_another_solve():
+    problem = random_problem(0, 20, 30)
+    first = pickle.loads(pickle.dumps(solve(*problem, method="multiscale")))
+    for method in ("auto", "multiscale"):
+        assert_agrees(solve(*problem, init=first, method=method), first)
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+def test_an_early_stop_is_feasible_and_ignores_the_default_device():
+    x, y, a, b = random_problem(0, 60, 400)
+    with torch.device("meta"):
+        solution = solve(x, y, a, b, method="multiscale", max_iter=5)
+    assert solution.n_iter == 5 and solution.status == torchwot.Status.MAX_ITER
+    assert_feasible(solution, a, b)
+    assert_brackets(solution, solve(x, y, a, b, tol=1e-8).value, 0)
+
+
+def test_it_shows_progress_and_lets_an_interrupt_through(monkeypatch, capsys):
+    rounds, advance = [], Path.advance
+
+    def interrupted(path):
+        rounds.append(advance(path))
+        if len(rounds) == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "advance", interrupted)
+    monkeypatch.setattr(report, "_SECONDS_BEFORE_A_BAR", 0)
+    with pytest.raises(KeyboardInterrupt):
+        solve(*random_problem(0, 60, 400), method="multiscale", progress=True)
+    assert "2 steps" in capsys.readouterr().err and len(rounds) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"reg": 0.1}, "reg=0"), ({"cost": costs.Linear("euclidean")}, "needs a barycentric cost")],
+)
+def test_what_it_cannot_solve_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(*random_problem(0), method="multiscale", **options)

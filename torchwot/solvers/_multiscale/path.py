@@ -1,0 +1,147 @@
+"""One problem's way down the central path, a round at a time.
+
+A round takes a few Newton steps, prices all pairs, and then adapts the support and the clusters.
+The gap has three parts: the complementarity, the violation, and the cost of merging. The first is
+held near the other two, so that the support always suits μ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchwot._certify import DualPoint, StoppingCriteria
+from torchwot._pairs.support import Support
+from torchwot._pairs.tree import spatial_order
+from torchwot._problem import Problem, fill_padding
+from torchwot._runtime.jit import Array
+from torchwot.solvers._multiscale.adaptation import adapted, holding_pairs
+from torchwot.solvers._multiscale.clusters import Clusters
+from torchwot.solvers._multiscale.newton import Iterate, Linearisation
+from torchwot.solvers._multiscale.pricing import price
+from torchwot.solvers._multiscale.sources import Sources
+from torchwot.solvers._multiscale.spreading import spread
+
+
+class _Pace(NamedTuple):
+    most_steps: int  # a round; fewer adapt sooner, to an iterate that is further from the path
+    long_step: float  # one this long that reaches its target ends the round
+
+
+_BRISK = _Pace(3, 0.9)
+_CAREFUL = _Pace(12, 0.99)  # where the Hessian varies, one row that lags spoils all the prices
+_ON_TARGET = 1.3  # times the complementarity aimed for; lower takes more steps a round
+_COMPLEMENTARITY_SHARE = 0.5  # of the rest of the gap; lower needs fewer rounds, but wilder ones
+_MERGING_SHARE = 1.0  # of the complementarity; lower splits more clusters, and sooner
+_LEAST_MERGING_SHARE = 0.3  # of the tolerance; likewise
+_SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need another certificate
+_IDLE_ROUNDS = 12  # without progress; more wait longer for the support to settle
+_SETTLING_STEPS = 6  # on the marginals between pricings; fewer notice sooner if the gap reopens
+_PROGRESS = 0.8  # of the least gap so far; higher takes a creeping gap for progress
+
+
+class Path:
+    def __init__(self, problem: Problem, criteria: StoppingCriteria) -> None:
+        self._problem, self._criteria = problem, criteria
+        present = np.flatnonzero(problem.b[0].numpy())
+        self._targets = present[spatial_order(problem.features.matrix[0].numpy()[present])]
+        self.iterate = self._start()
+        self._random = np.random.default_rng(0)
+        self._is_held = np.ones(len(self.iterate.mass), bool)
+        self._prices = self._best = price(self.iterate)
+        self._record, self._idle = np.inf, 0
+        self._measure()
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._idle >= _IDLE_ROUNDS
+
+    def advance(self) -> None:
+        """One round. Once the gap is met but for the marginals, the support stays as it is."""
+        prices, least = self._prices, self.iterate.complementarity
+        if not self._is_settled:
+            merging = self.iterate.clusters.weights @ prices.merging_costs
+            most = max(_MERGING_SHARE * least, _LEAST_MERGING_SHARE * self._wanted)
+            least = np.clip(_COMPLEMENTARITY_SHARE * (prices.violation + merging), least / 4, least)
+            self.iterate = adapted(self.iterate, prices, self._is_held, most)
+            self._is_held = np.ones(len(self.iterate.mass), bool)
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                system = self._take_steps(max(least, 0.1 * self._wanted))
+        except (RuntimeError, FloatingPointError):  # the linear system has lost all its digits
+            self._idle = _IDLE_ROUNDS
+            return
+        self._prices = price(self.iterate)
+        self._best = max(self._best, self._prices, key=lambda prices: prices.bound)
+        self._measure()
+        if not self._is_settled:
+            self._is_held = holding_pairs(system.leverages(self._random), self._random)
+
+    def plan(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and masses, in the problem's own order."""
+        iterate = self.iterate
+        row, column, mass = spread(iterate, self._prices.gradient)
+        return iterate.sources.index[row], self._targets[column], mass
+
+    def dual_point(self) -> DualPoint:
+        problem, potential = self._problem, torch.zeros_like(self._problem.b)
+        potential[0, self._targets] = torch.from_numpy(self._best.members.bound)
+        return DualPoint(self._best.tangent, fill_padding(potential, problem.column_padding))
+
+    def barrier_point(self) -> tuple[Tensor, tuple[Array, Array, Array], Tensor]:
+        """Each target's cluster; the rows, clusters and masses of the pairs; and their slacks."""
+        iterate, label = self.iterate, torch.zeros_like(self._problem.b[0], dtype=torch.long)
+        label[self._targets] = torch.from_numpy(iterate.clusters.label)
+        pairs = iterate.sources.index[iterate.support.row], iterate.support.column, iterate.mass
+        return label, pairs, torch.from_numpy(iterate.slack)
+
+    def _start(self) -> Iterate:
+        """All targets in one cluster."""
+        problem, sources = self._problem, Sources(self._problem)
+        points, b = (t[0].numpy()[self._targets] for t in (problem.features.matrix, problem.b))
+        clusters, n = Clusters.of(points, b, np.zeros(len(b), int)), len(sources.a)
+        margin = float(problem.scale)
+        model = sources.model(clusters.means.repeat(n, 0), margin)
+        cost = sources.own(model.tangent().gradient) @ clusters.means[0]
+        row, column = cost - margin, np.zeros(1)
+        if problem.unnormalized:
+            row, column = np.zeros(n), row.min(keepdims=True)
+        support = Support.of(np.arange(n), np.zeros(n), n, 1)
+        return Iterate(
+            sources, clusters, support, sources.a, cost - row - column, row, column, model
+        )
+
+    def _take_steps(self, least: float) -> Linearisation:
+        convex = self._problem.convex
+        pace = _BRISK if convex.is_quadratic or convex.has_kinks else _CAREFUL
+        for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
+            system = None  # its memory is needed for the next one
+            system = Linearisation(self.iterate)
+            self.iterate, length = system.step(least)
+            if self._is_settled:
+                if self._rounding_cost() < (1 - _SAFETY_FACTOR) * self._wanted:
+                    break
+            elif length > pace.long_step and self.iterate.complementarity < _ON_TARGET * least:
+                break
+        assert system is not None
+        return system
+
+    def _rounding_cost(self) -> float:
+        """A guess at what it will add to the value to move the plan onto the marginals."""
+        return float(np.abs(self.iterate.shortfall).sum() * self._problem.scale)
+
+    def _measure(self) -> None:
+        iterate = self.iterate
+        value = iterate.sources.value(iterate.moments(iterate.mass))
+        self.value = value + float(iterate.shortfall @ iterate.column)
+        allowed = float(
+            self._criteria.wanted(self._problem, self._problem.scale.new_tensor([self.value]))
+        )
+        gap, self._wanted = abs(self.value - self._best.bound), _SAFETY_FACTOR * allowed
+        self._is_settled = gap < self._wanted
+        self.gap = max(gap / _SAFETY_FACTOR, gap + self._rounding_cost())
+        self.is_done = self.gap < allowed
+        latest, self._idle = self.gap if self._is_settled else gap, self._idle + 1
+        if latest < _PROGRESS * self._record:
+            self._record, self._idle = latest, 0

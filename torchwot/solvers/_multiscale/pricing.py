@@ -1,0 +1,52 @@
+"""What an iterate proves over all pairs, and where the proof falls short."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchwot._pairs.tree import Least, least_products
+from torchwot._problem import Tangent
+from torchwot._runtime.jit import Array
+from torchwot.solvers._multiscale.newton import Iterate
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    tangent: Tangent
+    gradient: Array
+    own_row: Array  # the u that fits the iterate's slacks, on average over each row's mass
+    rows: Least  # min_J (gradient_i·Φ_J − v_J), over the clusters
+    columns: Least  # min_i (gradient_i·Φ_J − u_i) for those u, or in WOTUK for u = 0
+    members: Least  # the same at each member
+    merging_costs: Array  # how much lower that is over a cluster's members than at their mean
+    violation: float  # how far the iterate's own potentials are from feasible, on average
+    bound: float
+
+
+def price(iterate: Iterate) -> Prices:
+    sources, clusters, tangent = iterate.sources, iterate.clusters, iterate.model.tangent()
+    gradient, intercept = sources.own(tangent.gradient), sources.own(tangent.intercept)
+    rows = least_products(_with_ones(gradient), np.column_stack([clusters.means, -iterate.column]))
+    row = own_row = iterate.row
+    if not sources.problem.unnormalized:
+        paid = iterate.support.matrix(iterate.mass) @ iterate.column + iterate.support.row_sums(
+            iterate.mass * iterate.slack
+        )
+        row, own_row = (
+            rows.bound,
+            np.einsum("ik,ik->i", gradient, iterate.moments(iterate.mass)) - paid / sources.a,
+        )
+    places = _with_ones(np.concatenate([clusters.means, clusters.points]))
+    found = least_products(places, np.column_stack([gradient, -row]))
+    columns, members = map(Least, *(np.split(part, [clusters.count]) for part in found))
+    violation = sources.a @ np.maximum(own_row - row, 0)
+    violation += clusters.weights @ np.maximum(iterate.column - columns.bound, 0)
+    bound = sources.a @ (intercept + row) + clusters.b @ members.bound
+    merging_costs = columns.bound - clusters.average(members.bound)
+    return Prices(
+        tangent, gradient, own_row, rows, columns, members, merging_costs, violation, bound
+    )
+
+
+def _with_ones(vectors: Array) -> Array:
+    return np.column_stack([vectors, np.ones(len(vectors))])
