@@ -6,7 +6,6 @@ import multiprocessing
 import resource
 import statistics
 import sys
-import time
 import warnings
 from functools import partial
 
@@ -52,10 +51,10 @@ def peak_memory():
 
 
 def measured(call):
-    """Seconds on the clock and of the processor, the peak bytes above the start, and the result."""
-    memory, processor = psutil.Process().memory_info().rss, time.process_time()
+    """The seconds, the peak bytes above the start, and the result."""
+    memory = psutil.Process().memory_info().rss
     seconds, result = harness.timed(call)
-    return seconds, time.process_time() - processor, peak_memory() - memory, result
+    return seconds, peak_memory() - memory, result
 
 
 def one_size(curve, n, device):
@@ -64,15 +63,15 @@ def one_size(curve, n, device):
         import ot
 
         x, y, a, b = arrays
-        return measured(lambda: ot.emd2(a, b, ot.dist(x, y), numItermax=2**31 - 1))[:3]
+        return measured(lambda: ot.emd2(a, b, ot.dist(x, y), numItermax=2**31 - 1))[:2]
     x, y, _, _ = harness.tensors(arrays, device, torch.float32)
     warm_up(x, y, tol=1e-3)
-    return measured(lambda: certified(x, y, tol=1e-3))[:3]
+    return measured(lambda: certified(x, y, tol=1e-3))[:2]
 
 
 def growth(arguments):
     """Rows are kept in a file, so that long runs can be made apart and still share one plot."""
-    harness.print_header("clouds", "n = m", "time", "processor time", "memory above the start")
+    harness.print_header("clouds", "n = m", "time", "memory above the start")
     path = arguments.out / "scale.json"
     rows = json.loads(path.read_text()) if path.exists() else {}
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -81,10 +80,10 @@ def growth(arguments):
             if curve == "pot" and n > MOST_FOR_POT:
                 continue
             measure = one_size if arguments.quick else partial(in_a_new_process, one_size)
-            seconds, processor, peak = row = measure(curve, n, arguments.device)
+            seconds, peak = row = measure(curve, n, arguments.device)
             rows.setdefault(curve, {})[str(n)] = row
             path.write_text(json.dumps(rows))
-            cells = f"{seconds:.2f} s", f"{processor:.2f} s", f"{peak / 1e6:.0f} MB"
+            cells = f"{seconds:.2f} s", f"{peak / 1e6:.0f} MB"
             harness.print_row(curve, n, *cells)
     draw(rows, arguments.out / "scale.png")
 
@@ -95,9 +94,9 @@ def draw(rows, path):
     for curve, found in rows.items():
         sizes = sorted(map(int, found))
         style = {"marker": "o", "linestyle": "--" if curve == "pot" else "-"}
-        left.loglog(sizes, [found[str(n)][1] for n in sizes], label=CURVES[curve], **style)
-        right.loglog(sizes, [max(1, found[str(n)][2] / 1e6) for n in sizes], **style)
-    left.set(xlabel="n = m", ylabel="seconds of processor time", title="a solve in the plane")
+        left.loglog(sizes, [found[str(n)][0] for n in sizes], label=CURVES[curve], **style)
+        right.loglog(sizes, [max(1, found[str(n)][1] / 1e6) for n in sizes], **style)
+    left.set(xlabel="n = m", ylabel="seconds", title="a solve in the plane")
     right.set(xlabel="n = m", ylabel="MB above the start", title="peak memory")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     save(figure, path)
@@ -127,12 +126,13 @@ def million(arguments):
         harness.clouds("gaussian", n, n, 2, 0), arguments.device, torch.float32
     )
     warm_up(x, y, tol=1e-3)
-    harness.print_header(f"n = m = {n}", "time", "processor time", "the process's peak", "result")
+    harness.print_header(f"n = m = {n}", "time", "the process's peak", "result")
 
     def stage(name, call, describe):
-        seconds, processor, _, result = measured(call)
-        times = f"{seconds:.0f} s", f"{processor:.0f} s"
-        harness.print_row(name, *times, f"{peak_memory() / 1e9:.2f} GB", describe(result))
+        seconds, _, result = measured(call)
+        harness.print_row(
+            name, f"{seconds:.0f} s", f"{peak_memory() / 1e9:.2f} GB", describe(result)
+        )
         return result
 
     inputs = x.requires_grad_(), y.requires_grad_()

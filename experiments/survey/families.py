@@ -17,7 +17,7 @@ class Family:
     allows_wotuk = ignores_translation = sources_are_points = True
     has_hard_constraints = False
     is_smooth = True  # in the points, wherever they do not coincide
-    methods = (*DENSE_METHODS, "streamed")
+    methods = (*DENSE_METHODS, "streamed", "multiscale")
 
     def __init__(self, rng):
         """Draw the parameters."""

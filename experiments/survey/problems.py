@@ -10,7 +10,7 @@ from torchwot.solvers import MirrorAscent
 
 LAWS = ("gaussian", "duplicates", "heavy tails", "far clusters", "equal", "grid")
 WEIGHTS = ("uniform", "uneven", "empty", "tiny", "heavy tails")
-METHODS = ("mirror", "streamed", "newton", "interior", "dual")
+METHODS = ("mirror", "streamed", "newton", "interior", "dual", "multiscale")
 MOST_STEPS = 300  # for a named method: its certificate must hold wherever it stops
 
 
@@ -94,6 +94,9 @@ def draw(seed):
     offset = unit * 10 ** rng.uniform(1, 4) if may_move and rng.random() < 0.15 else 0.0
     reg = 10 ** rng.uniform(-3, 0.5) if rng.random() < 0.35 else 0.0
     method = pick([k for k in METHODS if k in family.methods]) if rng.random() < 0.4 else "auto"
+    if method == "multiscale":
+        reg, is_on_line = 0.0, name == "Quadratic" and q == 1 and not unnormalized
+        method = "isotonic" if is_on_line else method
     labels = {"cost": name, "points": law, "weights": weighting, "method": method}
     labels["form"] = ("WOTUK" if unnormalized else "WOT") + (" with reg" if reg else "")
     labels["dtype"] = str(dtype).removeprefix("torch.")

@@ -84,6 +84,21 @@ def test_awkward_targets(name, unit, offset):
     assert_agrees(found, solve(x, y, a, b, method="interior", tol=1e-6))
 
 
+def test_sources_that_agree_on_a_gradient_keep_their_moments():
+    """The optimum moves them all alike, with every target in one cluster."""
+    y = random_problem(0, 5, 9)[1]
+    solution = solve(torch.ones(4, 2).double(), y, method="multiscale")
+    assert_close(solution.value, (y.mean(0) - 1).square().sum(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakQuadratic(0.5), costs.Norm()])
+def test_pixels_of_next_to_no_weight_do_not_hold_it_up(cost):
+    grid = torch.cartesian_prod(*[torch.arange(24.0).double()] * 2)
+    a, b = ((-(grid - centre).square().sum(1) / 18).exp() for centre in (9, 14))
+    found = solve(grid, grid, a, b, cost=cost, method="multiscale")
+    assert found.converged and found.n_iter <= 40
+
+
 def test_large_clouds_never_visit_all_pairs(monkeypatch):
     for name in ("rows", "blocks"):
         monkeypatch.setattr(Factored, name, None)
@@ -105,8 +120,8 @@ def test_a_dense_method_takes_over_where_the_support_stops_settling(monkeypatch)
     monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 0))
     problem = harness.clouds("gaussian", 401, 500, 2, 0)
     with pytest.warns(torchwot.ConvergenceWarning, match="Try another method"):
-        alone = solve(*problem, tol=1e-8, method="multiscale")
-    solution = solve(*problem, tol=1e-8)
+        alone = solve(*problem, tol=1e-9, method="multiscale")
+    solution = solve(*problem, tol=1e-9)
     assert solution.converged and solution.n_iter > alone.n_iter
 
 

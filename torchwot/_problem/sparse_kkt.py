@@ -10,16 +10,21 @@ Eliminating each y_i leaves ``diag(Σ_i D_ij) − UᵀU`` in dv, with d + 1 rows
 has fewer rows than columns, Woodbury's identity gives a smaller matrix to factor.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
+from scipy.linalg import cho_solve
 from scipy.sparse.linalg import splu
 
 from torchwot._pairs.support import Support
 from torchwot._runtime.jit import Array, compiled
 
 _RIDGE = 1e-13  # as in `kkt`
+_DENSE_FROM = 0.06  # the share of entries in use from which a sparse factor fills in, and is slower
 
 
 class SparseStep(NamedTuple):
@@ -59,8 +64,7 @@ class SparseKKT:
             matrix = (sparse.eye_array(n * width) - self._wide @ coupling.T).tocsc()
         else:
             matrix = self._complement()
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        self._factorisation = splu(matrix, "MMD_AT_PLUS_A", **options)
+        self._inverse_times = _factored(matrix)
 
     def solve(self, rhs: Array, column_sums: Array, lag: Array | None = None) -> SparseStep:
         support, y = self._support, np.zeros(self._factors.shape[:2])
@@ -70,9 +74,9 @@ class SparseKKT:
         shortfall, mass = column_sums.copy(), np.empty_like(rhs)
         _take_flow(*rows, rhs, self._factors, y, shortfall)
         if self._wide is None:
-            column = self._factorisation.solve(shortfall)
+            column = self._inverse_times(shortfall)
         else:
-            relief = self._factorisation.solve(self._wide @ shortfall)
+            relief = self._inverse_times(self._wide @ shortfall)
             column = shortfall / self._diagonal + relief @ self._wide
         _back_substitute(*rows, rhs, column, self._factors, y, mass)
         gradient = np.einsum("ikl,il->ik", self._root, y[:, -self._root.shape[1] :])
@@ -97,6 +101,15 @@ class SparseKKT:
             parts.append((values[:size], indices[:size]))
         product = sparse.csc_array((*map(np.concatenate, zip(*parts, strict=True)), starts), (m, m))
         return (sparse.diags_array(self._diagonal) - product).tocsc()
+
+
+def _factored(matrix: sparse.csc_array) -> Callable[[Array], Array]:
+    """The solver of a positive definite system."""
+    if matrix.nnz > _DENSE_FROM * matrix.shape[0] ** 2:
+        factor, failure = torch.linalg.cholesky_ex(torch.from_numpy(matrix.toarray()))
+        if not failure:
+            return partial(cho_solve, (factor.numpy(), True), check_finite=False)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
 
 
 @compiled

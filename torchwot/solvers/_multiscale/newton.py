@@ -15,15 +15,14 @@ from torchwot._runtime.jit import Array
 from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.sources import Model, Sources
 
-_BLOCKING_ROWS = (
-    0.005  # the share that may fall behind; more lengthens steps, and spoils the columns
-)
+_BLOCKING_MASS = 0.005  # of rows that may fall behind; more lengthens steps, and spoils the columns
 _LEAST_RATIO = 0.1  # of a mass or a slack to its last value; lower is faster, and less centred
 _LEAST_SIGMA = 0.1  # likewise, for μ
 _MOST_CORRECTION = (
     3.0  # times a pair's product; more lets a blocked predictor mislead the corrector
 )
 _COLUMN_RIDGE = 1e-3  # over the scale; more holds loose potentials, and slows the smooth modes
+_NEGLIGIBLE = 1e-3  # of the complementarity, for the error of a step; lower refines more steps
 _PROBES = 3  # for the leverages; fewer miss more of the pairs that hold the potentials
 
 
@@ -140,6 +139,8 @@ class Linearisation:
         if factor is not None:
             rhs += factor * iterate.slack
         step = self.system.solve(rhs, self._shortfall, self._lag)
+        if factor is not None:
+            step = self._refined(step)
         own = self._model.step(iterate.moments(step.mass), step.gradient)
         primal = np.divide(step.mass, iterate.mass, out=step.mass)
         dual = np.subtract(-1, primal, out=rhs)
@@ -152,9 +153,20 @@ class Linearisation:
         lengths = support.along_rows(np.minimum(lengths, primal_length))
         return _Direction(step, own, primal, dual, lengths, primal_length, dual_length)
 
+    def _refined(self, step: SparseStep) -> SparseStep:
+        """Near the end of the path the system loses digits, which the column sums would show."""
+        iterate = self._iterate
+        missed = self._shortfall - iterate.support.column_sums(step.mass)
+        cost = np.abs(missed).sum() * float(iterate.sources.problem.scale)
+        if cost < _NEGLIGIBLE * iterate.complementarity:
+            return step
+        return SparseStep(*map(np.add, step, self.system.solve(np.zeros_like(step.mass), missed)))
+
     def _lengths(self, growth: Array) -> tuple[float, Array]:
-        """The length that nearly all rows allow, and that which each does."""
+        """The length that the rows with nearly all the mass allow, and that which each does."""
         steepest = self._iterate.support.row_minima(growth) / (1 - _LEAST_RATIO)
         lengths = -1 / np.minimum(steepest, -1)
-        place = int(_BLOCKING_ROWS * len(lengths))
-        return float(np.partition(lengths, place)[place]), lengths
+        short = np.flatnonzero(lengths < 1)
+        short = short[lengths[short].argsort()]
+        place = self._iterate.sources.a[short].cumsum().searchsorted(_BLOCKING_MASS)
+        return float(np.append(lengths[short], 1)[place]), lengths

@@ -36,6 +36,9 @@ _COMPLEMENTARITY_SHARE = 0.5  # of the rest of the gap; lower needs fewer rounds
 _MERGING_SHARE = 1.0  # of the complementarity; lower splits more clusters, and sooner
 _LEAST_MERGING_SHARE = 0.3  # of the tolerance; likewise
 _SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need another certificate
+# After these without progress no pair is dropped, lest it come and go for ever, and the pace is
+# careful. Fewer keep more pairs than most problems need.
+_TROUBLED_ROUNDS = 2
 _IDLE_ROUNDS = 12  # without progress; more wait longer for the support to settle
 _SETTLING_STEPS = 6  # on the marginals between pricings; fewer notice sooner if the gap reopens
 _PROGRESS = 0.8  # of the least gap so far; higher takes a creeping gap for progress
@@ -75,7 +78,7 @@ class Path:
         self._prices = price(self.iterate)
         self._best = max(self._best, self._prices, key=lambda prices: prices.bound)
         self._measure()
-        if not self._is_settled:
+        if not self._is_settled and self._idle < _TROUBLED_ROUNDS:
             self._is_held = holding_pairs(system.leverages(self._random), self._random)
 
     def plan(self) -> tuple[Array, Array, Array]:
@@ -114,7 +117,8 @@ class Path:
 
     def _take_steps(self, least: float) -> Linearisation:
         convex = self._problem.convex
-        pace = _BRISK if convex.is_quadratic or convex.has_kinks else _CAREFUL
+        is_easy = (convex.is_quadratic or convex.has_kinks) and self._idle < _TROUBLED_ROUNDS
+        pace = _BRISK if is_easy else _CAREFUL
         for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
             system = None  # its memory is needed for the next one
             system = Linearisation(self.iterate)

@@ -29,6 +29,14 @@ class Sources:
         if problem.row_padding is not None:
             self._place = self._place[problem.row_padding[0].numpy()]
 
+    @property
+    def curved_features(self) -> Array:
+        """Whether the cost may be other than linear in each moment."""
+        convex, z = self.problem.convex, self.problem.product_moments()
+        if not convex.is_quadratic:
+            return np.ones(z.shape[2], bool)
+        return convex.hessian(z)[0, 0].diagonal().numpy() != 0
+
     def own(self, values: Tensor) -> Array:
         return values[0].numpy()[self.index]
 

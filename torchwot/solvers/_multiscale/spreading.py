@@ -19,9 +19,9 @@ _PARTNERS = 12  # rows that each row trades with; more leave fewer pairs
 def spread(iterate: Iterate, gradient: Array) -> tuple[Array, Array, Array]:
     """The rows, members and masses."""
     support, clusters, mass = iterate.support, iterate.clusters, iterate.mass.copy()
-    # A feature that all sources value alike may pass between them.
+    # A feature that all sources value alike, and linearly, may pass between them.
     is_kept = np.ptp(gradient, 0) > _ROUNDING * np.abs(gradient).max(0)
-    is_kept |= not iterate.sources.problem.convex.is_quadratic
+    is_kept |= iterate.sources.curved_features
     basis = np.column_stack([np.ones(clusters.count), clusters.means[:, is_kept]])
     width = basis.shape[1]
     scratch = np.full(support.m, -1), np.empty((2, width + 1), int), np.empty((width, width + 1))
