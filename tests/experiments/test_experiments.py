@@ -2,7 +2,16 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from experiments import digits, estimation, figures, race, real_workers
+from experiments import (
+    colours,
+    digits,
+    estimation,
+    exact_gradients,
+    figures,
+    race,
+    real_workers,
+    standard_errors,
+)
 from torchwot import costs
 
 
@@ -64,3 +73,24 @@ def test_the_economys_gradient_agrees_with_finite_differences():
 
     point = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.6, 0.2)]
     assert torch.autograd.gradcheck(misfit, point, eps=1e-3, atol=0, rtol=1e-3)
+
+
+def test_the_intervals_cover_about_as_often_as_they_claim(tmp_path):
+    table = standard_errors.main(["--quick", "--out", str(tmp_path)])
+    assert (table["coverage"] >= 0.85).all()  # of 60 samples, which is 3.5 standard errors short
+    torch.testing.assert_close(table["standard error"], table["its spread"], rtol=0.3, atol=0)
+    assert_is_a_picture(tmp_path / "standard_errors.png")
+
+
+def test_a_photograph_takes_on_new_colours_and_stays_smooth(tmp_path):
+    results = colours.main(["--quick", "--out", str(tmp_path)])
+    assert results[0.0]["distance"] < results[1.0]["distance"] < 0.4
+    for gamma in (1.0, 0.3):
+        assert results[gamma]["stretch"] <= 1.001 / gamma
+    assert_is_a_picture(tmp_path / "colours.jpg")
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("cost", "unnormalized"), exact_gradients.FORMS)
+def test_the_layers_gradient_is_exact_at_default_settings(cost, unnormalized, seed):
+    assert exact_gradients.relative_error(cost, unnormalized, seed, largest=12) <= 1e-6

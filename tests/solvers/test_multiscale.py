@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import torchwot
-from experiments.benchmarks import harness
 from experiments.references import cvxpy_optimum, quadratic_objective
 from tests.helpers import (
     arrays,
@@ -116,12 +115,18 @@ def test_large_clouds_never_visit_all_pairs(monkeypatch):
     assert gradient.sum(0).norm() <= 1e-4 * gradient.abs().sum()
 
 
-def test_a_dense_method_takes_over_where_the_support_stops_settling(monkeypatch):
+def test_a_dense_method_takes_over_where_the_sparse_one_runs_out_of_digits(monkeypatch):
+    advance = Path.advance
+
+    def until_near(path):
+        return advance(path) if path.gap > 1e-8 else setattr(path, "_idle", 100)
+
+    monkeypatch.setattr(Path, "advance", until_near)
     monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 0))
-    problem = harness.clouds("gaussian", 401, 500, 2, 0)
+    problem = random_problem(0, 20, 30)
     with pytest.warns(torchwot.ConvergenceWarning, match="Try another method"):
-        alone = solve(*problem, tol=1e-9, method="multiscale")
-    solution = solve(*problem, tol=1e-9)
+        alone = solve(*problem, tol=1e-10, method="multiscale")
+    solution = solve(*problem, tol=1e-10)
     assert solution.converged and solution.n_iter > alone.n_iter
 
 

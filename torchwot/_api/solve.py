@@ -60,8 +60,8 @@ def solve(
         cost: from `torchwot.costs`; ``Quadratic()`` by default.
         unnormalized: leave the row sums free (WOTUK).
         reg: the weight of the KL term: a number, or a tensor with one for each problem.
-        method: ``"auto"``, ``"mirror"``, ``"newton"``, ``"interior"``, ``"dual"``, or options
-            from `torchwot.solvers`.
+        method: ``"auto"``, ``"mirror"``, ``"newton"``, ``"interior"``, ``"multiscale"``,
+            ``"isotonic"``, ``"dual"``, or options from `torchwot.solvers`.
         tol: a problem stops when ``gap <= tol * |value| + atol``.
         atol: by default it matters only if the value is near 0 for the problem's scale.
         max_iter: the most steps; by default the method's own limit.
