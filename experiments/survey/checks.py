@@ -10,6 +10,7 @@ from experiments.survey.reference import Reference
 
 FAULTS = ("exception", "false certificate", "converged far off", "wrong gradient")
 TOL = 1e-4  # the default
+REFERENCE_GAP = 1e-10  # at which Clarabel stops
 STEP = 1e-4  # of a finite difference
 
 
@@ -42,13 +43,18 @@ def value_findings(case, solution):
         yield "false certificate", state
     if np.isfinite(value):
         plan = solution.plan.double().numpy()[reference.present]
-        error, paid = reference.marginal_error(plan), reference.value(plan)
+        error = reference.marginal_error(plan)
+        if is_single and not case.unnormalized:
+            # Far from the origin, the rounding of a row's sum would move its barycenter.
+            plan = plan * (reference.a / plan.sum(1))[:, None]
+        paid = reference.value(plan)
         if not (plan.min() >= 0 and error <= (5e-6 if is_single else 1e-9)):
             yield "false certificate", f"the plan is off its marginals by {error:.2g}"
         if paid - value > (1e-4 if is_single else 1e-8) * (1 + abs(value)):
             yield "false certificate", f"{state}, and the plan costs {paid:.12g}"
         # To beat the reference is no fault if the plan, made exactly feasible, does so too.
-        if is_accurate and value < min(optimum, reference.value(reference.rounded(plan))) - slack:
+        least = min(optimum - REFERENCE_GAP, reference.value(reference.rounded(plan)))
+        if is_accurate and value < least - slack:
             yield "false certificate", state
     allowed = 10 * TOL * abs(optimum) + 1e-5
     if solution.converged and value - optimum > allowed:

@@ -42,10 +42,14 @@ class Reference:
         try:
             with warnings.catch_warnings(action="ignore"):
                 problem.solve(**options)
-        except (cp.SolverError, ValueError):
+        except KeyboardInterrupt:
+            raise
+        except BaseException:  # Clarabel can panic, which is no Exception
             return np.nan, False
         if self.kernel.value is None or not (self.can_round or problem.status == cp.OPTIMAL):
             return np.nan, False
+        if not self.can_round and max(c.violation().max() for c in self.constraints) > 1e-6:
+            return np.nan, False  # Clarabel can call a wild point optimal
         claimed, plan = problem.value, self.a[:, None] * self.kernel.value.clip(0)
         found = self.value(self.rounded(plan)) if self.can_round else claimed
         return found, problem.status == cp.OPTIMAL and np.isclose(found, claimed, 1e-9, 1e-10)

@@ -16,6 +16,21 @@ def test_a_slice_of_the_survey_finds_nothing(first):
     assert counts["gradient checked"] >= 5
 
 
+HARD_PROBLEMS = {
+    "a cost that bends sharply between far clusters": 8592,
+    "costly pairs and uneven weights": 1716,
+    "a martingale on points of next to no weight": 2220,
+    "a matrix that was rounded to float32": 3555,
+    "a Gram form that was rounded to float32": 9023,
+    "a worker whom no firm hires": 4023,
+}
+
+
+@pytest.mark.parametrize("seed", HARD_PROBLEMS.values(), ids=HARD_PROBLEMS)
+def test_hard_problems(seed):
+    assert checks.findings(draw(seed), False).keys() <= {"confirmed"}
+
+
 @pytest.mark.parametrize(
     ("field", "shift", "fault"),
     [

@@ -141,7 +141,7 @@ def _beats(lower: PerProblem, higher: PerProblem, holder: PerProblem) -> PerProb
 
 def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
     """The plan meets its marginals only to rounding error, so it may pay less than any can."""
-    z, resolution = problem.moments(plan), problem.storage.resolution
+    z, resolution = problem.moments(plan), problem.pair_resolution
     convex = dot(problem.a, problem.convex.value(z))
     linear = problem.linear.value(plan, problem.a, problem.b)
     divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(convex)
@@ -201,7 +201,7 @@ def _unguarded_dual(problem: Problem, point: DualPoint) -> Dual:
 def _rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
     """Machine epsilon times the size of the terms that the bound adds up."""
     a, features, tangent = problem.a, problem.features, dual.tangent
-    pair_error, cost_error = 2 * torch.finfo(problem.storage.dtype).eps, problem.convex.resolution
+    pair_error, cost_error = 2 * problem.pair_resolution, problem.convex.resolution
     mean_gradient = left_product(a.to(tangent.gradient.dtype), tangent.gradient.abs())
     reach = (pair_error + cost_error) * features.magnitude
     reach.add_(features.origin[:, 0].abs(), alpha=cost_error)

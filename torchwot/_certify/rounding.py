@@ -16,6 +16,7 @@ from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerPair
 
 _UNUSED_BELOW = 1e-15  # a density that changes no marginal, and is not worth a costly pair
+_LEAST_MASS = 1e-30  # that is divided by; a smaller one overflows float32
 _NEWTON_ROUNDS = 4  # each costs a factorisation, and squares the marginals' error
 
 
@@ -33,7 +34,11 @@ def roundings(problem: Problem, plan: Plan, is_rough: bool) -> list[Plan]:
 def _rounded(problem: Problem, plan: Plan) -> Plan:
     a, b = problem.a, problem.b
     if problem.unnormalized:
-        return plan.scaled(torch.ones_like(a), _reciprocal(plan.column_sums(a)))
+        row, column_sums = torch.ones_like(a), plan.column_sums(a)
+        # No factor fills a column that a solver has left empty.
+        is_empty = column_sums < _LEAST_MASS
+        scaled = plan.scaled(row, _reciprocal(column_sums).masked_fill_(is_empty, 0))
+        return scaled.filled_(row, is_empty.to(b.dtype))
     row = plan.row_sums(b).clamp(min=1).reciprocal_()
     column_sums = plan.column_sums(a * row)
     column = column_sums.clamp(min=1).reciprocal_()
@@ -89,4 +94,4 @@ def bounded_growth_(growth: PerPair) -> PerPair:
 
 
 def _reciprocal(mass: Tensor) -> Tensor:
-    return mass.clamp(min=1e-30).reciprocal()
+    return mass.clamp(min=_LEAST_MASS).reciprocal()

@@ -210,8 +210,8 @@ def _lower_complement(diagonal: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return matrix
 
 
-def curvature_root(problem: Problem, z: Moments) -> Blocks | None:
-    """The factors L_i of the Hessians of h. A constraint on z is a very stiff spring."""
+def curvature_root(problem: Problem, z: Moments, damping: PerSource | None = None) -> Blocks | None:
+    """The factors L_i of ``∇²h_i + damping_i I``. A constraint on z is a very stiff spring."""
     if problem.features.count == 0:
         return None
     reach = problem.features.matrix.abs().amax(1)
@@ -223,6 +223,8 @@ def curvature_root(problem: Problem, z: Moments) -> Blocks | None:
     # Hessians can be singular, and then rounding makes them slightly indefinite.
     diagonal = hessian.diagonal(dim1=2, dim2=3).abs()
     jitter = 100 * problem.convex.resolution * (diagonal + natural)
+    if damping is not None:
+        jitter = jitter + damping.unsqueeze(2)
     root, failures = torch.linalg.cholesky_ex(hessian + torch.diag_embed(jitter))
     fallback = torch.diag_embed(diagonal.nan_to_num(posinf=0).sqrt())
     return torch.where((failures == 0)[..., None, None] & root.isfinite(), root, fallback)

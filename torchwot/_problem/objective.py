@@ -18,6 +18,7 @@ class LinearTerm:
     matrix: PerPair | None = None  # a forbidden pair has a vast finite cost
     avoided: PerPair | None = None  # pairs that are forbidden, or costlier than the rest by far
     forbidden: PerPair | None = None
+    resolution: float = 0.0  # of a narrower dtype that C has been rounded to
 
     @property
     def is_zero(self) -> bool:
@@ -29,7 +30,10 @@ class LinearTerm:
         return sum_over_pairs(a, plan.rows() * self.matrix, b)
 
     def to(self, dtype: torch.dtype) -> "LinearTerm":
-        return self if self.matrix is None else replace(self, matrix=self.matrix.to(dtype))
+        if self.matrix is None:
+            return self
+        resolution = max(self.resolution, torch.finfo(self.matrix.dtype).eps)
+        return replace(self, matrix=self.matrix.to(dtype), resolution=resolution)
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,6 +66,11 @@ class Problem:
         return len(self.a), self.a.shape[1], self.b.shape[1]
 
     @property
+    def pair_resolution(self) -> float:
+        """The relative rounding error of a pair's cost."""
+        return max(torch.finfo(self.storage.dtype).eps, self.linear.resolution)
+
+    @property
     def zero_level(self) -> PerProblem:
         """A value below this is too small to measure a gap against."""
         return NEAR_ZERO * self.scale if self.near_zero is None else self.near_zero

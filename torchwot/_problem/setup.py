@@ -30,6 +30,7 @@ _GRAM_ROUNDINGS = 4  # allowed for in a bound; more is safer, and puts a floor u
 _LIGHT_WEIGHT = 1e-4  # lighter sources may stray from a martingale in proportion; less stalls more
 _SAMPLED_ROWS = 5  # for the nearest pairs; more are a steadier guide, and cost a pass over y each
 _SHARE_OF_NEAREST = 0.01  # of their cost that counts as 0; it trades as `NEAR_ZERO` does
+_CONSTRAINT_SHARE = 1e-4  # of the costs, as a least scale; less holds light points too loosely
 _CURVATURE_SHARE = 0.01  # enough to give a scale where the gradient is 0, too little to raise it
 
 
@@ -221,6 +222,9 @@ def _with_scale(problem: Problem) -> Problem:
         )
     if not problem.convex.is_linear:
         scale = scale.maximum(_CURVATURE_SHARE * _curvature(problem, tangent))
+    if problem.convex.is_constraint:
+        # It can force pairs of so little weight that the spread does not show their cost.
+        scale = scale.maximum(_CONSTRAINT_SHARE * (potential.abs().amax(1) + problem.reg))
     return replace(problem, scale=scale.masked_fill(scale == 0, 1), opening_potential=potential)
 
 

@@ -82,8 +82,8 @@ def _ranked(
     """The solvers that support the problem and have a forecast, the fastest first."""
     accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
-    for kind in SOLVERS.values():
-        solver = kind()._for(problem)
+    # Two names can stand for one solver.
+    for solver in dict.fromkeys(kind()._for(problem) for kind in SOLVERS.values()):
         forecast = solver._forecast(problem, accuracy, warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [(forecast, solver)]

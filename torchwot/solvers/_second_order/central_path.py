@@ -50,6 +50,7 @@ class InteriorState:
     quadratic: ConstantCurvature | None
     is_warm: bool = False
     cones: Cones | None = None  # of a norm; unlike the above, they move
+    damping: PerSource | None = None  # added to a Hessian that varies
 
 
 def cold_start(problem: Problem) -> InteriorState:
@@ -66,7 +67,7 @@ def cold_start(problem: Problem) -> InteriorState:
     margins = row_margin.unsqueeze(2) + column_margin.unsqueeze(1)
     slack += margins
     density = torch.ones_like(slack)
-    if problem.has_hard_constraints:
+    if convex.is_constraint or problem.linear.avoided is not None:
         # Few plans may be feasible, and steps reach one far more surely from above all of them.
         a, b = problem.a.unsqueeze(2), problem.b.unsqueeze(1)
         density = torch.maximum(a, b).reciprocal().where(a * b > 0, 1.0)
@@ -123,6 +124,7 @@ def _state(
         stiffness_floor=stiffness_floor(problem),
         least_mu=_LEAST_MU * problem.scale,
         quadratic=_quadratic_model(problem, z) if problem.convex.is_quadratic else None,
+        damping=None if problem.convex.is_quadratic else torch.zeros_like(row),
     )
 
 

@@ -22,7 +22,7 @@ from torchwot._problem import MomentConstraint, NormTerm, Problem
 from torchwot._problem.kkt import NormalEquations, curvature_root, row_model
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget, Tall
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
 from torchwot.solvers import _timing
 from torchwot.solvers._second_order.central_path import (
     InteriorState,
@@ -35,6 +35,8 @@ from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)  # each costs a value of h; finer ones waste less of a step
+_SHARP_BEND = 3.0  # times a row's own curvature; lower damps steps that Newton's model suits
+_DAMPING_CHANGE = 2.0  # up or down, in one step; more finds the right level sooner, and overshoots
 _CENTRING_POWER = 8  # Mehrotra's is 3; a higher one lowers μ faster, and centres less
 _LEAST_SIGMA = 1e-6  # a lower one ends sooner, and strays further from the path
 _MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
@@ -148,7 +150,9 @@ class _Linearisation:
         if quadratic:
             rows = quadratic.rows
         else:
-            root = self._cones.root if self._cones else curvature_root(problem, state.moments)
+            root = self._cones.root if self._cones else None
+            if root is None:
+                root = curvature_root(problem, state.moments, state.damping)
             rows = row_model(problem, root)
         self._basis = rows.basis
         self._multipliers = torch.cat([state.multipliers[..., :1], gradient], 2)
@@ -239,8 +243,9 @@ class _Linearisation:
             for part in (lengths, direction.growth, direction.multipliers, direction.column)
         )
         shift = growth.mul_(state.point)
+        damping = state.damping
         if not (problem.convex.is_quadratic or self._cones):
-            length = self._trusted_length(lengths[:, 0, 0, 0], shift[:, 0], multipliers[..., 1:])
+            length, damping = self._trusted(lengths[:, 0, 0, 0], shift[:, 0], multipliers[..., 1:])
             lengths = per_problem(length, lengths).expand_as(lengths)
 
         point = torch.addcmul(state.point, lengths, shift, out=shift)
@@ -259,6 +264,7 @@ class _Linearisation:
             column=torch.addcmul(state.column, lengths[:, 1, 0], column),
             moments=torch.bmm(kernel, self._basis[:, 1:].mT),
             cones=cones,
+            damping=damping,
             ridge=torch.where(sound, state.ridge, state.ridge * 30).clamp_(max=1e-6),
         )
 
@@ -266,13 +272,18 @@ class _Linearisation:
         a, b = self._problem.a, self._problem.b
         return torch.bmm(torch.bmm(a.unsqueeze(1), matrix), b.unsqueeze(2)).view(-1)
 
-    def _trusted_length(
+    def _trusted(
         self, length: PerProblem, shift: PerPair, gradient_shift: Moments
-    ) -> PerProblem:
-        """Shorten a step until h does not rise far above the quadratic model that chose it."""
+    ) -> tuple[PerProblem, PerSource]:
+        """Shorten a step until h does not rise far above the quadratic model that chose it.
+
+        A row whose h does rise so has passed a sharp bend, which its Hessian did not show. Its next
+        step is damped by the curvature that was met (Levenberg, 1944).
+        """
         a, convex, state = self._problem.a, self._problem.convex, self._state
         moment_shift = self._problem.moments(Dense(shift))
-        allowance = 0.9 * dot(a, dot(gradient_shift, moment_shift)).abs() + self._state.mu
+        curvature = dot(gradient_shift, moment_shift)
+        allowance = 0.9 * dot(a, curvature).abs() + self._state.mu
         start = self._tangent.intercept + dot(self._tangent.gradient, state.moments)
         slope = dot(self._tangent.gradient, moment_shift)
         trusted = length * _STEP_SHARES[-1]
@@ -282,4 +293,11 @@ class _Linearisation:
             linear = torch.addcmul(start, trial.unsqueeze(1), slope)
             rise = (convex.value(z) - linear).sub_(linear.abs(), alpha=10 * convex.resolution)
             trusted = torch.where(dot(a, rise) <= trial * allowance, trial, trusted)
-        return trusted
+
+        assert state.damping is not None
+        damping, distance = state.damping, dot(moment_shift, moment_shift)
+        met = 2 * rise / length.square().unsqueeze(1) / distance
+        is_bent = met > _SHARP_BEND * (curvature / distance - damping).abs()
+        is_bent &= (trusted < length).unsqueeze(1) | (damping > 0)
+        more = met.nan_to_num(0, 0).maximum(_DAMPING_CHANGE * damping)
+        return trusted, more.where(is_bent, damping / _DAMPING_CHANGE)
