@@ -26,8 +26,8 @@ def cvxpy_barycenters(n, q, solver_args):
     return lambda *points: layer(*(p.cpu() for p in points))[0].to(points[0].device)
 
 
-def our_barycenters(tol):
-    return lambda x, y: torchwot.WOTLayer(tol=tol)(x, y).barycenters
+def our_barycenters(x, y):
+    return torchwot.WOTLayer()(x, y).barycenters
 
 
 def batch_of(size, n, q, device, dtype=torch.float64):
@@ -42,10 +42,9 @@ def forward_and_backward(barycenters, points):
 
 def against_cvxpylayers(size, n, device):
     points = batch_of(size, n, 2, device)
-    exact = forward_and_backward(our_barycenters(1e-12), points)
+    exact = forward_and_backward(our_barycenters, points)  # as `exact_gradients` shows it to be
     contenders = {
-        "WOTLayer, tol 1e-4": our_barycenters(1e-4),
-        "WOTLayer, tol 1e-8": our_barycenters(1e-8),
+        "WOTLayer": our_barycenters,
         "CvxpyLayer, SCS (its default)": cvxpy_barycenters(n, 2, {}),
         "CvxpyLayer, Clarabel": cvxpy_barycenters(n, 2, {"solve_method": "Clarabel"}),
     }
@@ -99,12 +98,9 @@ def main(argv=None):
     print(harness.hardware(arguments.device))
     shapes = [
         (32, 32, 2, {}),
-        (32, 32, 2, {"tol": 1e-8}),
         (32, 32, 2, {"reg": 0.1}),
         (1, 200, 2, {}),
-        (1, 200, 2, {"method": "mirror"}),
         (1, 256, 64, {}),
-        (1, 256, 64, {"reg": 1.0}),
     ]
     against_cvxpylayers(*((2, 5) if arguments.quick else (32, 32)), arguments.device)
     backward_against_forward([(2, 5, 2, {})] if arguments.quick else shapes, arguments.device)

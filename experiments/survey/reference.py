@@ -38,7 +38,7 @@ class Reference:
         options = {"solver": cp.CLARABEL, **tight}
         if self.total.is_affine():
             names = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
-            options = {"solver": cp.HIGHS, **dict.fromkeys(names, 1e-10)}
+            options = {"solver": cp.HIGHS, "time_limit": 10.0, **dict.fromkeys(names, 1e-10)}
         try:
             with warnings.catch_warnings(action="ignore"):
                 problem.solve(**options)

@@ -19,6 +19,7 @@ def test_a_slice_of_the_survey_finds_nothing(first):
 HARD_PROBLEMS = {
     "a cost that bends sharply between far clusters": 8592,
     "costly pairs and uneven weights": 1716,
+    "costly pairs that every plan must use": 8487,
     "a martingale on points of next to no weight": 2220,
     "a matrix that was rounded to float32": 3555,
     "a Gram form that was rounded to float32": 9023,

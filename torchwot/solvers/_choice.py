@@ -34,7 +34,7 @@ def solve_with(
     if others and not problem.storage.has_room(0):
         return attempts.in_turn(first, others[0][1])
     if not others or (schedule.may_jam and problem.convex.is_linear):
-        return attempts.run_safely(first)
+        return attempts.retry_at_the_cost_paid(first, attempts.run_safely(first))
     if schedule.may_jam:
         # A cost that is not smooth can defeat Newton's method and still yield to gradients.
         result = attempts.run_safely(first)
@@ -113,6 +113,16 @@ class _Attempts(NamedTuple):
         result = run(solver, *self)
         may_be_jammed = self.warm is not None and solver._schedule(self.problem).may_jam
         return self.retry(solver, result) if may_be_jammed else result
+
+    def retry_at_the_cost_paid(self, solver: Solver[Any], first: SolverResult) -> SolverResult:
+        """The scale leaves out avoided pairs, so it is far too small if a plan must use some."""
+        if first.has_converged or self.problem.linear.avoided is None:
+            return first
+        paid = first.certificate.primal.value.abs().nan_to_num(0, 0)
+        if not (paid > self.problem.scale).any():
+            return first
+        problem = replace(self.problem, scale=self.problem.scale.maximum(paid))
+        return self._replace(problem=problem).retry(solver, first)
 
     def in_turn(self, first: Solver[Any], second: Solver[Any]) -> SolverResult:
         """For plans that are stored in different ways, so that one solver must serve the batch.
