@@ -22,8 +22,8 @@ SIZES = (1_000, 3_000, 10_000, 30_000, 100_000, 300_000)
 MOST_FOR_POT = 10_000  # it stores every pair
 CURVES = {
     "shifted": "torchwot, shifted Gaussians",
-    "gaussian": "torchwot, two samples of one Gaussian",
-    "pot": "POT's exact classic OT, the same two samples",
+    "gaussian": "torchwot, two samples of one law",
+    "pot": "POT's exact classic OT, two samples",
 }
 CLOUD_COSTS = {"Quadratic": costs.Quadratic(), "WeakQuadratic": costs.WeakQuadratic(0.5)}
 CLOUD_COSTS["Norm"] = costs.Norm()

@@ -175,6 +175,13 @@ def test_a_sparse_solution_is_pickled_and_starts_another_solve():
         assert_agrees(solve(*problem, init=first, method=method), first)
 
 
+def test_a_rough_start_does_not_pass_for_a_stall(monkeypatch):
+    monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 0))
+    problem = random_problem(0, 20, 30)
+    rough = solve(*problem, method="mirror", tol=1e-2)
+    assert solve(*problem, init=rough).n_iter == solve(*problem).n_iter
+
+
 @pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
 def test_an_early_stop_is_feasible_and_ignores_the_default_device():
     x, y, a, b = random_problem(0, 60, 400)

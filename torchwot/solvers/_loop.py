@@ -56,6 +56,8 @@ def _iterate(
     state = solver._init(problem, warm, criteria)
     members = torch.arange(problem.shape[0], device=problem.a.device)
     best = None if warm is None else _certify_start(problem, warm)
+    if best is not None and not (solver._takes_a_start or _is_met(problem, criteria, best)):
+        best = None  # while it caught up with that start, the solver would seem to have stalled
     starts_certified = best is not None
     approached = None
     if best is None or not _is_met(problem, criteria, best):

@@ -45,6 +45,7 @@ class Solver(ABC, Generic[State]):
 
     _needs_float64: ClassVar[bool] = False
     _holds_constraints: ClassVar[bool] = False  # those of a martingale
+    _takes_a_start: ClassVar[bool] = True  # whether `_init` uses a warm start
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()

@@ -53,6 +53,7 @@ class Multiscale(Solver[Paths], name="multiscale"):
     """
 
     _needs_float64 = True
+    _takes_a_start = False
 
     def _streaming(self) -> bool:
         return True
