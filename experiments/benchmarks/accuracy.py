@@ -33,6 +33,7 @@ def curves(n, q, device, quick):
         "CVXPY + Clarabel": (clarabel, (1e-4, 1e-8)),
     }
     optimum = float(solve(tol=1e-12).bound)
+    ours("mirror", 0.1)  # the compiled loops are loaded before any clock starts
     return optimum, {
         name: [harness.timed(partial(run, stop)) for stop in stops[: 1 if quick else None]]
         for name, (run, stops) in contenders.items()
