@@ -104,10 +104,10 @@ def test_every_output_of_every_cost(name, unnormalized, reg):
 @pytest.mark.parametrize("method", ["mirror", "dual", "auto"])
 def test_whichever_solver_ran(method, name, unnormalized, reg):
     shared = {"unnormalized": unnormalized, "reg": reg}
-    solver = solver_of(name, method=method, tol=1e-7, **shared)
+    solver = solver_of(name, method=method, **shared)
     exact = solver_of(name, method="interior", tol=1e-12, **shared)
     fields = ["barycenters", "potential_a", "potential_b"] + ["plan", "sizes"] * (reg > 0)
-    assert_matches_differences(solver, exact, inputs_for(name, 1, 7, 9), fields, 2e-3)
+    assert_matches_differences(solver, exact, inputs_for(name, 1, 7, 9), fields, 1e-3)
 
 
 @pytest.mark.parametrize("reg", [0.0, 0.1])
