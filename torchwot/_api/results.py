@@ -49,17 +49,15 @@ def build_solution(solved: Solved) -> Solution:
     with torch.no_grad():
         outputs = _outputs(solved)
     value, bound = with_envelope_gradient(solved, inputs, *_bracket(solved))
-    if solved.is_sparse:
-        outputs = outputs if inputs is None else with_implicit_gradient(solved, inputs, outputs)
-    elif outputs.plan is None:
+    if outputs.plan is None and not solved.is_sparse:
         outputs = Outputs(
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
-    else:
-        if inputs is not None:
-            outputs = with_implicit_gradient(solved, inputs, outputs)
-            if log_plan is not None:
-                (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
+    elif inputs is not None:
+        outputs = with_implicit_gradient(solved, inputs, outputs)
+        if log_plan is not None:
+            (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
+    if outputs.plan is not None:
         outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:
         infeasible = result.status == Status.INFEASIBLE

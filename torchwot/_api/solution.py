@@ -165,18 +165,23 @@ class Solution:
         block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
         return without_derivative(block, self.value, STREAMED_GRADIENT)
 
+    def _row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """One problem's plan on the CPU, in blocks, as a large one is never whole in memory."""
+        n, m = self._trace.a.shape[1], self._trace.b.shape[1]
+        step = max(1, _PAIRS_AT_ONCE // m)
+        for start in range(0, n, step):
+            rows = slice(start, start + step)
+            yield rows, self.plan_rows(rows).detach().cpu()
+
     def _matches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The rows, columns and masses in use in one problem's plan, in parts that fit memory."""
-        n, m = self._trace.a.shape[1], self._trace.b.shape[1]
         if isinstance(self._trace.density, Sparse):
             plan = self.sparse_plan.detach().cpu()
             yield plan.indices()[0], plan.indices()[1], plan.values()
             return
-        step = max(1, _PAIRS_AT_ONCE // m)
-        for start in range(0, n, step):
-            block = self.plan_rows(slice(start, start + step)).detach().cpu()
+        for rows, block in self._row_blocks():
             row, column = block.nonzero(as_tuple=True)
-            yield row + start, column, block[row, column]
+            yield row + rows.start, column, block[row, column]
 
     @uncompiled
     def transform(self, x: Array) -> Tensor:

@@ -25,7 +25,6 @@ SUMMARY, MATCHES, PLAN = "summary.json", "matches.csv", "plan.csv"
 ALWAYS = (SUMMARY, X_SOLVED, Y_SOLVED, MATCHES)
 SPREADSHEET_ROWS, SPREADSHEET_COLUMNS = 2**20, 2**14
 
-_PLAN_CELLS_AT_ONCE = 2**20
 _NEGLIGIBLE = 1e-6  # of the lighter point of a pair
 _MATCHES_PER_POINT = 4  # a sparse plan has fewer, and is then written whole at any size
 
@@ -97,10 +96,8 @@ def write_plan(out: Path, pair: Pair, solution: Solution) -> None:
     firms, workers = pair.x.row_names(), pair.y.row_names()
 
     def frames() -> Iterator[pd.DataFrame]:
-        step = max(1, _PLAN_CELLS_AT_ONCE // len(workers))  # a large plan is never whole in memory
-        for start in range(0, len(firms), step):
-            rows = slice(start, start + step)
-            frame = pd.DataFrame(solution.plan_rows(rows).cpu().numpy(), columns=workers)
+        for rows, block in solution._row_blocks():
+            frame = pd.DataFrame(block.numpy(), columns=workers)
             frame.insert(0, "", firms[rows])
             yield frame
 

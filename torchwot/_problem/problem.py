@@ -68,7 +68,7 @@ class Problem:
     @property
     def pair_resolution(self) -> float:
         """The relative rounding error of a pair's cost."""
-        return max(torch.finfo(self.storage.dtype).eps, self.linear.resolution)
+        return max(self.storage.resolution, self.linear.resolution)
 
     @property
     def zero_level(self) -> PerProblem:

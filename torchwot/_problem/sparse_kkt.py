@@ -21,9 +21,9 @@ from scipy.linalg import cho_solve
 from scipy.sparse.linalg import splu
 
 from torchwot._pairs.support import Support
+from torchwot._problem.kkt import RIDGE
 from torchwot._runtime.jit import Array, compiled
 
-_RIDGE = 1e-13  # as in `kkt`
 _DENSE_FROM = 0.06  # the share of entries in use from which a sparse factor fills in, and is slower
 
 
@@ -55,7 +55,7 @@ class SparseKKT:
         centres = np.zeros((n, d)) if z is None else z
         rows = support.starts, support.column, scaling, self._blocks, self._widths
         _eliminate_rows(*rows, features, centres, root, self._factors)
-        self._diagonal = support.column_sums(scaling) * (1 + _RIDGE) + column_ridge
+        self._diagonal = support.column_sums(scaling) * (1 + RIDGE) + column_ridge
         self._wide = None
         if n * width < m:
             blocks = self._blocks[..., None], support.column, support.starts

@@ -232,22 +232,6 @@ def _latest_potential(problem: Problem, iterate: Iterate, step: PerProblem) -> P
     return torch.addcmul(iterate.exponent.potential, earlier.unsqueeze(1), iterate.potential_step)
 
 
-def prolongate(
-    state: AcceleratedState,
-    exponent: Exponent,
-    projection: Projection,
-    inherited: Callable[[PerTarget], PerTarget],
-) -> AcceleratedState:
-    """The same ascent on other targets, to which ``inherited`` carries a number a target."""
-    old, averages = state.iterate, state.averages
-    if averages is not None:
-        potential = exponent.potential + inherited(averages.dual.potential - old.exponent.potential)
-        averages = replace(averages, dual=DualPoint(averages.dual.tangent, potential))
-    fitted = projection.columns, projection.moments, old.mean_moments, old.span, None
-    iterate = Iterate(exponent, inherited(old.potential_step), *fitted)
-    return replace(state, iterate=iterate, averages=averages, projection=projection)
-
-
 def warm_state(state: AcceleratedState) -> WarmState:
     iterate, exponent = state.iterate, state.iterate.exponent
     stand = exponent.mean_gradient, exponent.potential, 1 / exponent.weight.clamp(min=1e-100)

@@ -52,11 +52,6 @@ class Exponent:
             gradient.div_(damping.view(-1, 1, 1)), (self.weight + step) / damping, potential
         )
 
-    def with_column(self, column: PerTarget) -> "Exponent":
-        """With this column factor, which at a weight of 0 says nothing of the potential."""
-        weight = self.weight.unsqueeze(1)
-        return Exponent(self.gradient, self.weight, (column / weight).where(weight > 0, 0.0))
-
     @property
     def mean_gradient(self) -> Moments:
         return self.gradient / self.weight.clamp(min=1e-30).to(self.gradient.dtype).view(-1, 1, 1)

@@ -18,9 +18,7 @@ from torchwot.solvers._multiscale.sources import Model, Sources
 _BLOCKING_MASS = 0.005  # of rows that may fall behind; more lengthens steps, and spoils the columns
 _LEAST_RATIO = 0.1  # of a mass or a slack to its last value; lower is faster, and less centred
 _LEAST_SIGMA = 0.1  # likewise, for μ
-_MOST_CORRECTION = (
-    3.0  # times a pair's product; more lets a blocked predictor mislead the corrector
-)
+_MOST_CORRECTION = 3.0  # times a pair's product; more lets a blocked predictor mislead
 _COLUMN_RIDGE = 1e-3  # over the scale; more holds loose potentials, and slows the smooth modes
 _NEGLIGIBLE = 1e-3  # of the complementarity, for the error of a step; lower refines more steps
 _PROBES = 3  # for the leverages; fewer miss more of the pairs that hold the potentials
