@@ -26,8 +26,8 @@ def cvxpy_barycenters(n, q, solver_args):
     return lambda *points: layer(*(p.cpu() for p in points))[0].to(points[0].device)
 
 
-def our_barycenters(x, y):
-    return torchwot.WOTLayer()(x, y).barycenters
+def our_barycenters(**options):
+    return lambda x, y: torchwot.WOTLayer(**options)(x, y).barycenters
 
 
 def batch_of(size, n, q, device, dtype=torch.float64):
@@ -42,9 +42,9 @@ def forward_and_backward(barycenters, points):
 
 def against_cvxpylayers(size, n, device):
     points = batch_of(size, n, 2, device)
-    exact = forward_and_backward(our_barycenters, points)  # as `exact_gradients` shows it to be
+    exact = forward_and_backward(our_barycenters(tol=1e-12), points)
     contenders = {
-        "WOTLayer": our_barycenters,
+        "WOTLayer": our_barycenters(),
         "CvxpyLayer, SCS (its default)": cvxpy_barycenters(n, 2, {}),
         "CvxpyLayer, Clarabel": cvxpy_barycenters(n, 2, {"solve_method": "Clarabel"}),
     }

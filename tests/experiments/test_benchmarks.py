@@ -29,6 +29,7 @@ def test_our_errors_are_within_the_stated_gaps(rows_of):
 
 def test_the_layer_and_its_peer_find_the_same_gradient(rows_of):
     errors = {row[0]: float(row[3]) for row in rows_of(layers) if "Layer" in row[0]}
+    assert errors["WOTLayer"] < 1e-6
     assert errors["CvxpyLayer, Clarabel"] < 1e-3
 
 
