@@ -1,5 +1,6 @@
-"""What the release pickled still loads, and works."""
+"""What each release pickled still loads, and what it offered can still be called."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -11,11 +12,24 @@ import torch
 from matplotlib.figure import Figure
 
 import torchwot
+from tests.data.public_api import public_api
 from tests.helpers import assert_close
 
-STORED = Path(__file__).parent / "data" / "pickles-65047a6"
-MODULES = torch.load(STORED / "modules.pt", weights_only=False)
-SOLUTIONS = pickle.loads((STORED / "solutions.pickle").read_bytes())
+DATA = Path(__file__).parent / "data"
+RELEASES = ("65047a6", "6723abf")
+
+
+def of_each_release(file, load):
+    return {
+        f"{release} {name}": entry
+        for release in RELEASES
+        for name, entry in load(DATA / f"pickles-{release}" / file).items()
+    }
+
+
+MODULES = of_each_release("modules.pt", lambda path: torch.load(path, weights_only=False))
+SOLUTIONS = of_each_release("solutions.pickle", lambda path: pickle.loads(path.read_bytes()))
+every_release = pytest.mark.parametrize("release", RELEASES)
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -30,10 +44,12 @@ def test_a_stored_module_gives_its_old_answer_and_a_gradient(name):
         assert repr(copy).startswith(type(module).__name__)
 
 
-def test_stored_parameters_and_options_are_kept():
-    assert set(MODULES["ces"]["module"].state_dict()) == {"cost.zeta", "cost.sigma"}
-    assert MODULES["ces"]["module"].cost.sigma.requires_grad
-    assert MODULES["mirror"]["module"].method == torchwot.solvers.MirrorAscent(None, True, 3, True)
+@every_release
+def test_stored_parameters_and_options_are_kept(release):
+    ces, mirror = (MODULES[f"{release} {name}"]["module"] for name in ("ces", "mirror"))
+    assert set(ces.state_dict()) == {"cost.zeta", "cost.sigma"}
+    assert ces.cost.sigma.requires_grad
+    assert mirror.method == torchwot.solvers.MirrorAscent(None, True, 3, True)
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)
@@ -57,24 +73,44 @@ def test_a_stored_solution_is_a_warm_start(name):
     assert (new.n_iter <= old.n_iter)[solved].all()
 
 
-def test_a_stored_solution_keeps_its_history():
-    ax = Figure().subplots()
-    torchwot.economics.plot_convergence(SOLUTIONS["dual"]["result"], ax=ax)
-    assert ax.lines[0].get_xdata()[-1] == SOLUTIONS["dual"]["result"].n_iter
+@pytest.mark.parametrize("name", [name for name in SOLUTIONS if "transformed" in SOLUTIONS[name]])
+def test_a_stored_solution_maps_new_sources(name):
+    stored = SOLUTIONS[name]
+    found = stored["result"].transform(stored["inputs"][0] * 1.1)
+    assert_close(found, stored["transformed"], atol=1e-6)
 
 
-def test_statuses_warnings_errors_and_markets_load():
-    status, *raised, market = pickle.loads((STORED / "others.pickle").read_bytes())
+@every_release
+def test_a_stored_solution_keeps_its_history(release):
+    ax, solution = Figure().subplots(), SOLUTIONS[f"{release} dual"]["result"]
+    torchwot.economics.plot_convergence(solution, ax=ax)
+    assert ax.lines[0].get_xdata()[-1] == solution.n_iter
+
+
+@every_release
+def test_statuses_warnings_errors_and_markets_load(release):
+    stored = DATA / f"pickles-{release}" / "others.pickle"
+    status, *raised, market = pickle.loads(stored.read_bytes())
     assert status is torchwot.Status.STALLED
     kinds = torchwot.ConvergenceWarning, torchwot.GradientWarning, torchwot.MemoryLimitError
     assert tuple(map(type, raised)) == kinds
     assert_close(market.y, torchwot.economics.market("A", 3).y)
 
 
-def test_loading_needs_no_earlier_import():
+@every_release
+def test_loading_needs_no_earlier_import(release):
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['streamed']['result'])"
-    with (STORED / "solutions.pickle").open("rb") as file:
+    with (DATA / f"pickles-{release}" / "solutions.pickle").open("rb") as file:
         loaded = subprocess.run(
-            [sys.executable, "-c", script], stdin=file, capture_output=True, cwd=STORED.parents[2]
+            [sys.executable, "-c", script], stdin=file, capture_output=True, cwd=DATA.parents[1]
         )
     assert b"status=CONVERGED" in loaded.stdout, loaded.stderr
+
+
+def test_every_released_name_argument_and_flag_remains():
+    """The second release holds all of the first. New arguments come last, or are keywords."""
+    released, current = json.loads((DATA / "api-6723abf.json").read_text("utf-8")), public_api()
+    for name, old in released.items():
+        new = current[name]
+        assert new["positional"][: len(old["positional"])] == old["positional"], name
+        assert set(old["named"]) <= set(new["named"]), name

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -187,3 +188,14 @@ def test_a_version_1_folder_keeps_opening_and_resuming(grid, value, tmp_path, mo
     Path("y.csv").write_text("t\n1\n")
     resumed = sweeps.run(grid, "out", progress=False)
     assert resumed.solution(0).value.item() == pytest.approx(value, abs=1e-7)
+
+
+def test_a_folder_of_the_second_release_resumes_without_solving(tmp_path, monkeypatch):
+    shutil.copytree(TESTS / "data" / "sweep-6723abf", tmp_path / "out")
+    monkeypatch.delattr(_solving, "solve")
+    stored = pd.read_csv(tmp_path / "out" / "results.csv")
+    grid = {"n": 4, "sigma": [-1.0, 0.5], "unnormalized": [False, True]}
+    resumed = sweeps.run(grid | {"method": ["auto", "newton"]}, tmp_path / "out", progress=False)
+    for column in ("value", "wage_sd", "sorting"):
+        assert list(resumed.table[column]) == pytest.approx(list(stored[column]), rel=1e-9)
+    assert resumed.solution(7).plan.sum().item() == pytest.approx(1)
