@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchwot._pairs import storage
-from torchwot.solvers._first_order import mirror
+from torchwot.solvers._mirror import solver as mirror
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_close
-from torchwot._pairs import products
+from torchwot._kernels import products
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torchwot._pairs.tree import least_products
+from torchwot._kernels.numba.tree import least_products
 
 CLOUDS = {
     "gaussian": lambda p: p,

@@ -28,7 +28,7 @@ from torchwot.solvers import (
     _loop,
     _timing,
 )
-from torchwot.solvers._first_order import accelerated
+from torchwot.solvers._mirror import accelerated
 
 
 def output_gradient(plan, x, y, a):

@@ -7,10 +7,11 @@ import torch
 from experiments.benchmarks import operations
 from tests.helpers import assert_close, assert_feasible, random_problem
 from torchwot import ConvergenceWarning, WOTLoss, costs, solve
-from torchwot._pairs import row_loops, storage
-from torchwot._runtime import jit
+from torchwot._kernels.numba import jit
+from torchwot._kernels.numba import rows as row_loops
+from torchwot._pairs import storage
 from torchwot.solvers import InteriorPoint, MirrorAscent
-from torchwot.solvers._first_order import compiled, step_length
+from torchwot.solvers._mirror import compiled, step_length
 
 FORMS = {
     "few moments": (costs.Quadratic(), 2),

@@ -16,7 +16,8 @@ from torchwot._pairs import Storage, storage
 from torchwot._problem import build_problem, read_clouds
 from torchwot.costs._base import Request
 from torchwot.solvers import SemismoothNewton
-from torchwot.solvers._second_order import active_set_loops, newton
+from torchwot.solvers._active_set import active_set_loops
+from torchwot.solvers._active_set import solver as newton
 
 
 def soft_maximum(x, z):

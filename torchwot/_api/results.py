@@ -99,7 +99,7 @@ def build_solution(solved: Solved) -> Solution:
 def _with_log_plan(solved: Solved) -> tuple[Solved, Tensor | None]:
     """Under reg a plan's small entries mean something, so they are made right."""
     problem, result = solved.problem, solved.result
-    if not (problem.reg and problem.storage.has_room(0)):
+    if not (problem.reg and problem.storage.is_dense):
         return solved, None
     with torch.no_grad():
         certificate, logs = in_gibbs_form(problem, result, solved.criteria)
@@ -170,7 +170,7 @@ def _outputs(solved: Solved) -> Outputs:
     u, v = solved.result.certificate.potentials(problem)
     if solved.clouds.padded:
         u, v = price_padding(solved, u, v, tight=False)
-    plan = primal.plan.scaled(a, b).rows() if problem.storage.has_room(0) else None
+    plan = primal.plan.scaled(a, b).rows() if problem.storage.is_dense else None
     return Outputs(
         plan=plan,
         barycenters=barycenters * present.unsqueeze(2),

@@ -21,7 +21,7 @@ from torchwot._runtime.precision import working_dtype
 from torchwot._runtime.status import Status
 from torchwot.costs._base import Request
 from torchwot.solvers import InteriorPoint, MirrorAscent
-from torchwot.solvers._choice import solve_with
+from torchwot.solvers._auto import solve_with
 from torchwot.solvers._loop import Report
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones keep every gradient
@@ -69,7 +69,7 @@ def _solve(
         terms = reg.magnified(options.cost._terms(clouds, request), clouds)
         return terms if options.check_finite else terms.without_invalid_pair_costs()
 
-    is_dense = storage.has_room(0)
+    is_dense = storage.is_dense
     terms = terms_on(clouds, storage.dtype)
     if terms.invalid is not None and clouds.invalid is not None:
         clouds = replace(clouds, invalid=terms.invalid | clouds.invalid)

@@ -1,4 +1,4 @@
-"""Pickles name private paths. This is the one place that knows those of release 65047a6.
+"""Pickles name private paths. This is the one place that knows those of earlier releases.
 
 The modules of `torchwot.nn` and `torchwot.costs` have not moved, and must not.
 """
@@ -15,14 +15,15 @@ class _ReleasedModules:
 
     def find_spec(self, name: str, *place: object) -> ModuleSpec | None:
         package, _, path = name.partition(".")
-        is_released = package == "torchwot" and path in _released()
-        return ModuleSpec(name, self) if is_released else None  # type: ignore[arg-type]
+        if package == "torchwot" and any(f"{old}.".startswith(f"{path}.") for old in _released()):
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module).update(_released()[module.__name__.removeprefix("torchwot.")])
+        vars(module).update(_released().get(module.__name__.removeprefix("torchwot."), {}))
 
 
 def install() -> None:

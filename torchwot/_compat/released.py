@@ -1,4 +1,4 @@
-"""What the private modules of release 65047a6 held, in today's terms."""
+"""What the private modules of earlier releases held, in today's terms."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -10,11 +10,11 @@ from torchwot._certify import Dual
 from torchwot._pairs import Dense, Exponential, Factored
 from torchwot._problem import Tangent
 from torchwot._runtime import memory, status
-from torchwot.solvers._first_order.accelerated import WarmState
+from torchwot.solvers._mirror.accelerated import WarmState
 
 
 class _ReleasedSolution:
-    """It turns into today's class as it is loaded."""
+    """That of 65047a6. It turns into today's class as it is loaded."""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         old = fields["_trace"]
@@ -35,6 +35,7 @@ class _ReleasedSolution:
 
 
 RELEASED: dict[str, dict[str, Any]] = {
+    # Release 65047a6
     "_curve": {"Tangent": SimpleNamespace},
     "_memory": {
         "MemoryLimitError": memory.MemoryLimitError,
@@ -45,10 +46,15 @@ RELEASED: dict[str, dict[str, Any]] = {
     "_solve": {"solve": solve},
     "_status": {n: getattr(status, n) for n in ("Status", "ConvergenceWarning", "GradientWarning")},
     "solvers._certificate": {"Dual": SimpleNamespace},
-    "solvers._dual": {"DualDescent": solvers.DualDescent},
-    "solvers._interior": {"InteriorPoint": solvers.InteriorPoint},
     "solvers._method": {"Footing": SimpleNamespace},
-    "solvers._mirror": {"MirrorAscent": solvers.MirrorAscent},
+    # Release 6723abf
+    "solvers._first_order.accelerated": {"WarmState": WarmState},
+    "solvers._first_order.dual": {"DualDescent": solvers.DualDescent},
+    "solvers._first_order.mirror": {"MirrorAscent": solvers.MirrorAscent},
+    "solvers._multiscale.line": {"Isotonic": solvers.Isotonic},
+    "solvers._multiscale.multiscale": {"Multiscale": solvers.Multiscale},
+    "solvers._second_order.interior": {"InteriorPoint": solvers.InteriorPoint},
+    "solvers._second_order.newton": {"SemismoothNewton": solvers.SemismoothNewton},
 }
 
 # This module's name is now a package's. A pickle reaches it only after naming `_solution`.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from torch import Tensor
 
-from torchwot._pairs.products import thin_product, transposed_product
+from torchwot._kernels.products import thin_product, transposed_product
 from torchwot._runtime.shapes import PerSource, PerTarget, Tall, Thin
 
 Entries = Annotated[Tensor, "B ..."]  # one number for each pair that a layout holds

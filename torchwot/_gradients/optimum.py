@@ -19,7 +19,7 @@ from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, put, 
 from torchwot._runtime.shapes import PerPair, PerProblem
 from torchwot._runtime.status import GradientWarning, Status, name_problems, warn
 from torchwot.solvers import SemismoothNewton
-from torchwot.solvers._choice import resuming, solve_with
+from torchwot.solvers._auto import resuming, solve_with
 
 # Relative gaps from which the face is sought, in turn. A tighter one costs steps of a solver, and a
 # looser one steps on the face.

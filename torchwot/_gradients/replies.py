@@ -19,7 +19,7 @@ from torchwot._problem import Problem
 from torchwot._problem.kkt import curvature_root
 from torchwot._runtime.batch import dot, entries
 from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
-from torchwot.solvers._second_order.active_sets import (
+from torchwot.solvers._active_set.active_sets import (
     QuadraticModel,
     SparseRows,
     at_pairs,

@@ -58,7 +58,7 @@ class Solved:
         if self.is_sparse:
             with torch.no_grad():
                 return sparse_optimum(problem, self.result, self.clouds.batch_shape)
-        if not problem.storage.has_room(0):
+        if not problem.storage.is_dense:
             raise NotImplementedError(STREAMED_GRADIENT)
         advice = "Differentiate the value alone, or use fewer points"
         require_memory(newton_bytes(problem.shape, 0), problem.a.device, "this derivative", advice)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchwot._pairs.products import left_product, right_product, thin_product, transposed_product
+from torchwot._kernels.products import left_product, right_product, thin_product, transposed_product
 from torchwot._runtime.shapes import PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
 
 # Matrices bound for an exponential are kept in base 2: exp2 is three times faster than exp.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchwot._kernels.products import left_product, right_product, thin_product
 from torchwot._pairs.base import Plan
-from torchwot._pairs.products import left_product, right_product, thin_product
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 

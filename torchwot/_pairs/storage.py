@@ -25,6 +25,7 @@ class Storage:
     device: torch.device
     batch_size: int  # as it started, so that blocks stay the same as problems leave
 
+    is_dense: ClassVar[bool] = True
     sweeps: ClassVar[int] = 5  # Sinkhorn sweeps that cost about as much as forming a plan
 
     @property
@@ -82,6 +83,7 @@ class Storage:
 class StreamedStorage(Storage):
     """Factors alone, or the list of a sparse plan."""
 
+    is_dense = False
     sweeps = 2
     runs_compiled_loops = False
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from torchwot._kernels.products import outer_product, whole_bands
 from torchwot._pairs.base import LOG2_E, Pairs, Plan, clamped_exp2_
-from torchwot._pairs.products import outer_product, whole_bands
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 _TREE_FROM = 6  # points, times 4 for each factor; with fewer, a visit to every pair is faster
@@ -42,7 +42,7 @@ class Factored(Pairs):
             return super().row_minima(b, reg)
         if not (self.left.abs().amax() < 1e150 and self.right.abs().amax() < 1e150):
             return super().row_minima(b)
-        from torchwot._pairs.tree import least_products  # Numba is slow to load
+        from torchwot._kernels.numba.tree import least_products  # Numba is slow to load
 
         factors = zip(self.left.double().numpy(), self.right.mT.double().numpy(), strict=True)
         return torch.stack([torch.from_numpy(least_products(*pair).bound) for pair in factors])

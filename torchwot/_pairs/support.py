@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from torchwot._runtime.jit import Array, compiled
+from torchwot._kernels.numba.jit import compiled
+from torchwot._runtime.shapes import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import torch
 
 from torchwot._pairs import Pairs, Plan, Storage
 from torchwot._problem.convex import ConvexTerm
+from torchwot._problem.marginals import Free, Marginal
 from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
@@ -42,7 +43,8 @@ class Problem:
     features: Features
     convex: ConvexTerm
     reg: float
-    unnormalized: bool
+    rows: Marginal
+    columns: Marginal
     storage: Storage
     result_dtype: torch.dtype
     row_padding: PerSource | None
@@ -60,6 +62,10 @@ class Problem:
             .mT
         )
         return Working(self.a.to(dtype), self.b.to(dtype), lifted, self.convex.to(dtype))
+
+    @property
+    def unnormalized(self) -> bool:
+        return isinstance(self.rows, Free)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -17,6 +17,7 @@ from torchwot._problem.convex import (
     Tangent,
 )
 from torchwot._problem.functions import ConvexFunction, QuadraticForm
+from torchwot._problem.marginals import Exact, Free
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
 from torchwot._problem.problem import NEAR_ZERO, Problem
 from torchwot._runtime.batch import dot, entries, map_tensors
@@ -118,7 +119,8 @@ def build_problem(
             row_padding=row_padding,
             moment_padding=column_padding if features.is_identity else None,
         )
-    options = reg, unnormalized, storage, clouds.dtype, row_padding, column_padding
+    marginals = Free() if unnormalized else Exact(), Exact()
+    options = reg, *marginals, storage, clouds.dtype, row_padding, column_padding
     problem = Problem(a, b, linear, features, convex, *options, a[:, 0], b)
     if not measured:
         return problem

@@ -20,9 +20,10 @@ from scipy import sparse
 from scipy.linalg import cho_solve
 from scipy.sparse.linalg import splu
 
+from torchwot._kernels.numba.jit import compiled
 from torchwot._pairs.support import Support
 from torchwot._problem.kkt import RIDGE
-from torchwot._runtime.jit import Array, compiled
+from torchwot._runtime.shapes import Array
 
 _DENSE_FROM = 0.06  # the share of entries in use from which a sparse factor fills in, and is slower
 

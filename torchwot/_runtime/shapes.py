@@ -1,8 +1,11 @@
 """Tensors, annotated with their shapes: B problems, n sources, m targets and d moments."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 from torch import Tensor
+
+Array = np.ndarray[Any, Any]
 
 PerProblem = Annotated[Tensor, "B"]
 PerSource = Annotated[Tensor, "B n"]

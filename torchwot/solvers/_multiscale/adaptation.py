@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchwot._pairs.support import Support
-from torchwot._runtime.jit import Array
+from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.newton import Iterate
 from torchwot.solvers._multiscale.pricing import Prices
 

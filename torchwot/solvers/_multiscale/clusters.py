@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchwot._runtime.jit import Array
+from torchwot._runtime.shapes import Array
 
 _SQUARINGS = 3  # more only sharpen the direction of a cut, which need not be exact
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchwot._pairs.support import Support
 from torchwot._problem.sparse_kkt import SparseKKT, SparseStep
-from torchwot._runtime.jit import Array
+from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.sources import Model, Sources
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchwot._certify import DualPoint, StoppingCriteria
+from torchwot._kernels.numba.tree import spatial_order
 from torchwot._pairs.support import Support
-from torchwot._pairs.tree import spatial_order
 from torchwot._problem import Problem, fill_padding
-from torchwot._runtime.jit import Array
+from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.adaptation import adapted, holding_pairs
 from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.newton import Iterate, Linearisation

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchwot._pairs.tree import Least, least_products
+from torchwot._kernels.numba.tree import Least, least_products
 from torchwot._problem import Tangent
-from torchwot._runtime.jit import Array
+from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.newton import Iterate
 
 

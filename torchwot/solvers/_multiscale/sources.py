@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchwot._pairs.tree import spatial_order
+from torchwot._kernels.numba.tree import spatial_order
 from torchwot._problem import NormTerm, Problem, Tangent
 from torchwot._problem.kkt import curvature_root
-from torchwot._runtime.jit import Array
-from torchwot.solvers._second_order.cones import Cones, ConeStep, ConeSystem
+from torchwot._runtime.shapes import Array
+from torchwot.solvers._interior.cones import Cones, ConeStep, ConeSystem
 
 
 class Sources:

@@ -7,8 +7,9 @@ serves a source as well as the whole cluster would, so sources take them in turn
 import numpy as np
 from scipy import sparse
 
+from torchwot._kernels.numba.jit import compiled
 from torchwot._pairs.support import north_west
-from torchwot._runtime.jit import Array, compiled
+from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.newton import Iterate
 

@@ -102,7 +102,7 @@ class Multiscale(Solver[Paths], name="multiscale"):
         return Candidates([in_storage(problem, plan)], [point], are_rough=False)
 
     def _warm_state(self, problem: Problem, state: Paths) -> BarrierPoint | None:
-        if problem.storage.has_room(0):
+        if problem.storage.is_dense:
             return None
         labels, lists, slacks = zip(*(path.barrier_point() for path in state.running), strict=True)
         label = fill_padding(torch.stack(labels), problem.column_padding)

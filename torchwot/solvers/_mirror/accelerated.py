@@ -18,8 +18,8 @@ from torchwot._pairs import Plan
 from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.batch import blend, choose, dot, map_tensors
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
-from torchwot.solvers._first_order import step_length
-from torchwot.solvers._first_order.sinkhorn import Columns, Exponent, Projection
+from torchwot.solvers._mirror import step_length
+from torchwot.solvers._mirror.sinkhorn import Columns, Exponent, Projection
 from torchwot.solvers._solver import WarmStart
 
 FRICTION = 3.5  # Nesterov's is 2; more of it lets the latest plan settle too

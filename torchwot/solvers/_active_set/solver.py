@@ -29,8 +29,7 @@ from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import sparse_newton_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 from torchwot.solvers import _timing
-from torchwot.solvers._first_order.mirror import MirrorAscent
-from torchwot.solvers._second_order.active_sets import (
+from torchwot.solvers._active_set.active_sets import (
     QuadraticModel,
     Replies,
     SparseRows,
@@ -38,7 +37,8 @@ from torchwot.solvers._second_order.active_sets import (
     best_replies,
     newton_step,
 )
-from torchwot.solvers._second_order.interior import InteriorPoint
+from torchwot.solvers._interior.solver import InteriorPoint
+from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _OPENING_STEPS = 20  # of mirror ascent; more cost passes, and narrow the first supports

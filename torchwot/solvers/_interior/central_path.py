@@ -11,7 +11,7 @@ from torchwot._problem import NormTerm, Problem
 from torchwot._problem.kkt import RIDGE, RowModel, curvature_root, row_model, stiffness_floor
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
-from torchwot.solvers._second_order.cones import Cones
+from torchwot.solvers._interior.cones import Cones
 from torchwot.solvers._solver import WarmStart
 
 # The slack, over the scale, that counts as much as a density of 1. A warm start with a larger one

@@ -31,7 +31,7 @@ def solve_with(
         attempts = attempts.briefly()
     (forecast, first), *others = _ranked(problem, criteria, warm)
     schedule = first._schedule(problem)
-    if others and not problem.storage.has_room(0):
+    if others and not problem.storage.is_dense:
         return attempts.in_turn(first, others[0][1])
     if not others or (schedule.may_jam and problem.convex.is_linear):
         return attempts.retry_at_the_cost_paid(first, attempts.run_safely(first))
@@ -88,7 +88,7 @@ def _ranked(
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [(forecast, solver)]
     found.sort(key=lambda pair: pair[0].steps * pair[0].step_time)
-    if not problem.storage.has_room(0):
+    if not problem.storage.is_dense:
         # A streamed solve cannot hand over, so one that may need thousands of steps comes last.
         found.sort(key=lambda pair: not pair[1]._schedule(problem).may_jam)
     elif problem.a.device.type != "cpu" and problem.linear.avoided is None:

@@ -24,13 +24,13 @@ from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
 from torchwot.solvers import _timing
-from torchwot.solvers._second_order.central_path import (
+from torchwot.solvers._interior.central_path import (
     InteriorState,
     PrimalDual,
     cold_start,
     warm_start,
 )
-from torchwot.solvers._second_order.cones import ConeStep, ConeSystem
+from torchwot.solvers._interior.cones import ConeStep, ConeSystem
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none

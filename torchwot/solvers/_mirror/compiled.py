@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
+from torchwot._kernels.numba import jit
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, QuadraticTerm
-from torchwot._runtime import jit
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerPair, PerProblem, PerSource, PerTarget
 from torchwot.solvers import _timing
-from torchwot.solvers._first_order import accelerated, step_length
-from torchwot.solvers._first_order import compiled_steps as loop
-from torchwot.solvers._first_order.accelerated import WarmState
-from torchwot.solvers._first_order.sinkhorn import least_supply
+from torchwot.solvers._mirror import accelerated, step_length
+from torchwot.solvers._mirror import compiled_steps as loop
+from torchwot.solvers._mirror.accelerated import WarmState
+from torchwot.solvers._mirror.sinkhorn import least_supply
 from torchwot.solvers._solver import Forecast, Report, Solver, WarmStart
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 20  # more let steps grow on a sharp plan, and cost a pass each

@@ -14,9 +14,9 @@ from torchwot._pairs import Plan
 from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_number
 from torchwot._runtime.shapes import Moments, PerTarget
-from torchwot.solvers._first_order import accelerated
-from torchwot.solvers._first_order.accelerated import AcceleratedState, WarmState
-from torchwot.solvers._first_order.sinkhorn import Exponent, respond
+from torchwot.solvers._mirror import accelerated
+from torchwot.solvers._mirror.accelerated import AcceleratedState, WarmState
+from torchwot.solvers._mirror.sinkhorn import Exponent, respond
 from torchwot.solvers._solver import Solver, WarmStart
 
 _SAFETY_FACTOR = 0.15  # wages lag the plan by a step, which leaves room for only a short one

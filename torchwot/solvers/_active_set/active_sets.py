@@ -86,7 +86,7 @@ def best_replies(
     """The lists grow until they hold every support. A pair enters if it saves over ``margin``."""
     minimise, margin = _minimise, 1e-12 * problem.scale if margin is None else margin
     if problem.storage.runs_compiled_loops:
-        from torchwot.solvers._second_order.active_set_loops import minimise
+        from torchwot.solvers._active_set.active_set_loops import minimise
     while True:
         replies = minimise(problem, model, potential, ridge, centre, start, margin)
         width, m = start.index.shape[2], problem.shape[2]
@@ -108,7 +108,7 @@ def newton_step(
     W_i is the inverse of ``Q_i + diag(resistance_i)`` on the listed pairs; in WOT, at a fixed sum.
     """
     if problem.storage.runs_compiled_loops:
-        from torchwot.solvers._second_order import active_set_loops
+        from torchwot.solvers._active_set import active_set_loops
 
         return active_set_loops.newton_step(problem, model, rows, resistance, damping, residual)
     is_listed, (size, _, m) = rows.slack < UNLISTED, problem.shape

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchwot._certify.stopping import ORDER_OF_CONVERGENCE, STEPS_BEFORE_A_FORECAST
-from torchwot._pairs import LOG2_E
-from torchwot._pairs.row_loops import (
+from torchwot._kernels.numba.jit import Team, all_reduce, compiled, in_threads
+from torchwot._kernels.numba.rows import (
     BAND,
     add_multiple,
     add_rows,
@@ -26,7 +26,8 @@ from torchwot._pairs.row_loops import (
     sparse_product,
     sweep,
 )
-from torchwot._runtime.jit import Array, Team, all_reduce, compiled, in_threads
+from torchwot._pairs import LOG2_E
+from torchwot._runtime.shapes import Array
 
 _FEW_MOMENTS = 8  # up to this many, products with a whole row beat a search for its support
 _MANY_MOMENTS = 48  # from this many, exponents are quicker a band at a time than row by row

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchwot._pairs.row_loops import add_multiple, add_rows, dot
+from torchwot._kernels.numba.jit import as_arrays, compiled, in_threads, thread_count
+from torchwot._kernels.numba.rows import add_multiple, add_rows, dot
 from torchwot._problem import Problem
-from torchwot._runtime.jit import Array, as_arrays, compiled, in_threads, thread_count
-from torchwot._runtime.shapes import PerProblem, PerTarget, Tall
-from torchwot.solvers._second_order.active_sets import (
+from torchwot._runtime.shapes import Array, PerProblem, PerTarget, Tall
+from torchwot.solvers._active_set.active_sets import (
     MOST_PIVOTS,
     SPARE_PAIRS,
     UNLISTED,

@@ -7,7 +7,8 @@ import numpy as np
 from llvmlite.ir import FunctionType
 from numba.extending import intrinsic
 
-from torchwot._runtime.jit import Array, compiled
+from torchwot._kernels.numba.jit import compiled
+from torchwot._runtime.shapes import Array
 
 BAND = 4  # the rows that `product` takes together
 _DENSE_ABOVE = 0.4  # of a row's entries; a dense product does over twice as many in the time

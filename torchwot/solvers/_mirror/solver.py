@@ -16,10 +16,10 @@ from torchwot._certify import Candidates, Schedule, StoppingCriteria
 from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.checks import as_count, as_flag, as_number
 from torchwot.solvers import _timing
-from torchwot.solvers._first_order import accelerated
-from torchwot.solvers._first_order.accelerated import AcceleratedState, WarmState
-from torchwot.solvers._first_order.sinkhorn import NEWTON_UP_TO, project
-from torchwot.solvers._first_order.step_length import STEPS_A_REVIEW
+from torchwot.solvers._mirror import accelerated
+from torchwot.solvers._mirror.accelerated import AcceleratedState, WarmState
+from torchwot.solvers._mirror.sinkhorn import NEWTON_UP_TO, project
+from torchwot.solvers._mirror.step_length import STEPS_A_REVIEW
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _LINEAR_SWEEPS = 20  # a linear cost needs no new gradient, so more sweeps beat more steps
@@ -75,7 +75,7 @@ class MirrorAscent(Solver[AcceleratedState], name="mirror"):
             and not problem.unnormalized
         ):
             # Imported only now, as Numba is slow to load.
-            from torchwot.solvers._first_order.compiled import CompiledAscent
+            from torchwot.solvers._mirror.compiled import CompiledAscent
 
             return CompiledAscent(self.sweeps, self._safety_factor(self.sweeps))
         return self

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
-Array = np.ndarray[Any, Any]
+from torchwot._runtime.shapes import Array
 
 _LEAST_WORK_A_THREAD = 5e6  # multiplications; fewer take less time than starting a thread
 _SPINS_BEFORE_YIELDING = 2000  # more answer sooner on a free core, and waste a shared one

@@ -14,10 +14,9 @@ import torch
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._pairs import Sparse
 from torchwot._problem import Problem, QuadraticTerm, fill_padding
-from torchwot.solvers._multiscale.multiscale import in_storage
+from torchwot._runtime.shapes import Array
+from torchwot.solvers._multiscale.solver import in_storage
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
-
-Array = np.typing.NDArray[np.float64]
 
 _FEWEST_PAIRS = 2**14  # a batch of smaller problems is quicker solved together, with no compiler
 

@@ -1,0 +1,1 @@
+"""The innermost loops, as tensor operations and in faster backends."""

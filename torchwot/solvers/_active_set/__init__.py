@@ -1,0 +1,1 @@
+"""The semismooth Newton method, whose rows are solved by active sets."""

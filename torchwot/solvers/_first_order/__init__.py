@@ -1,1 +1,0 @@
-"""Solvers that use gradients alone."""

@@ -1,1 +1,0 @@
-"""Solvers that factor the optimality conditions."""
