@@ -67,7 +67,7 @@ def _from_plan(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -> War
     density = fill_padding(fill_padding(density, problem.row_padding).mT, problem.column_padding).mT
     plan = Dense(density.contiguous().clamp(max=1e20).to(problem.storage.dtype))
     z = problem.moments(plan)
-    dual = best_dual(problem, [DualPoint(problem.convex.tangent(z), problem.opening_potential)])
+    dual = best_dual(problem, [DualPoint(problem.convex.tangent(z), problem.initial_potential)])
     point = DualPoint(dual.tangent, dual.column)
     return WarmStart(problem.storage.stored(plan), z, point, _gap(problem, plan, z, point))
 

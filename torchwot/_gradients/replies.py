@@ -122,13 +122,13 @@ def _model(
     """The objective to second order around z, as a function of the kernel over a unit of size."""
     convex, basis, unit = problem.convex, problem.features.thin.mT, torch.ones_like(size)
     if convex.is_quadratic:
-        hessians, opening = convex.hessian(z), convex.gradient(torch.zeros_like(z))
+        hessians, slope = convex.hessian(z), convex.gradient(torch.zeros_like(z))
     else:
         root, gradient = curvature_root(problem, z), convex.gradient(z)
         assert root is not None
         hessians = root @ root.mT
-        opening = gradient - (hessians @ z.unsqueeze(3)).squeeze(3)
-    linear = _net_costs(problem, opening, wages)
+        slope = gradient - (hessians @ z.unsqueeze(3)).squeeze(3)
+    linear = _net_costs(problem, slope, wages)
     if not problem.unnormalized:
         # A curvature in Σ K changes no answer, and spares the ridge from holding that direction.
         stiffness = problem.scale.view(-1, 1, 1)

@@ -118,7 +118,7 @@ class QuadraticTerm(ConvexTerm):
     """A `QuadraticForm`. Its Hessian is diagonal, or is the Gram matrix of the targets."""
 
     form: QuadraticForm  # flat, and with its centre measured from the features' origin
-    opening: Moments  # the gradient at z = 0
+    slope: Moments  # the gradient at z = 0
     is_nonnegative: bool
     resolution: float
 
@@ -134,7 +134,7 @@ class QuadraticTerm(ConvexTerm):
 
     def gradient(self, z: Moments) -> Moments:
         if self.form.is_diagonal:
-            return torch.addcmul(self.opening, self.form.matrix, z)
+            return torch.addcmul(self.slope, self.form.matrix, z)
         return z.to(self.dtype) @ self.form.matrix
 
     def tangent(self, z: Moments, multipliers: Moments | None = None) -> Tangent:
@@ -150,16 +150,16 @@ class QuadraticTerm(ConvexTerm):
     @property
     def value_at_zero(self) -> PerSource:
         if self.form.is_diagonal:
-            return self.value(torch.zeros_like(self.opening))
+            return self.value(torch.zeros_like(self.slope))
         return (
-            self.opening.sum(2).double()
+            self.slope.sum(2).double()
             if self.form.constant is None
             else self.form.constant.double()
         )
 
     def point_with_gradient(self, gradient: Moments) -> Moments:
         """For a diagonal Hessian. Along a direction with no curvature, any point will do."""
-        return ((gradient - self.opening) / self.form.matrix).nan_to_num_(0, 0, 0)
+        return ((gradient - self.slope) / self.form.matrix).nan_to_num_(0, 0, 0)
 
     def hessian(self, z: Moments) -> Blocks:
         matrix = self.form.matrix

@@ -50,7 +50,7 @@ class Problem:
     row_padding: PerSource | None
     column_padding: PerTarget | None
     scale: PerProblem  # how much the objective's gradient varies over the pairs
-    opening_potential: PerTarget  # that gradient's column means, at the product plan
+    initial_potential: PerTarget  # that gradient's column means, at the product plan
     near_zero: PerProblem | None = None  # see `zero_level`
 
     @cached_property

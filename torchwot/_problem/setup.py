@@ -147,11 +147,11 @@ def _quadratic(form: QuadraticForm, features: Features, is_nonnegative: bool) ->
         resolution = _GRAM_ROUNDINGS * torch.finfo(form.matrix.dtype).eps
         return QuadraticTerm(form, form.matrix[:, :1, :0], is_nonnegative, resolution)
     centre = form.centre - features.origin
-    form, opening = replace(form, centre=centre), -centre * form.matrix
+    form, slope = replace(form, centre=centre), -centre * form.matrix
     if form.linear is not None:
-        shift, opening = dot(form.linear, features.origin), opening + form.linear
+        shift, slope = dot(form.linear, features.origin), slope + form.linear
         form = replace(form, constant=shift if form.constant is None else form.constant + shift)
-    return QuadraticTerm(form, opening, is_nonnegative, form.resolution)
+    return QuadraticTerm(form, slope, is_nonnegative, form.resolution)
 
 
 def _tame_pair_cost(cost: PerPair) -> LinearTerm:
@@ -227,7 +227,7 @@ def _with_scale(problem: Problem) -> Problem:
     if problem.convex.is_constraint:
         # It can force pairs of so little weight that the spread does not show their cost.
         scale = scale.maximum(_CONSTRAINT_SHARE * (potential.abs().amax(1) + problem.reg))
-    return replace(problem, scale=scale.masked_fill(scale == 0, 1), opening_potential=potential)
+    return replace(problem, scale=scale.masked_fill(scale == 0, 1), initial_potential=potential)
 
 
 def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:

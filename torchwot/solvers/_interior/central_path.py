@@ -56,7 +56,7 @@ class InteriorState:
 def cold_start(problem: Problem) -> InteriorState:
     """The product plan, with potentials low enough to leave every pair some slack."""
     convex, z, cones = problem.convex, problem.product_moments(), None
-    gradient, column = convex.tangent(z).gradient, problem.opening_potential
+    gradient, column = convex.tangent(z).gradient, problem.initial_potential
     if isinstance(convex, NormTerm):
         cones = Cones.around(z - convex.required, convex.p, problem.scale, _leverage(problem.a))
         gradient, column = cones.gradient, torch.zeros_like(column)

@@ -85,7 +85,7 @@ def start(
     problem: Problem, warm: WarmStart | None, length: float | None, *, projects: bool = True
 ) -> AcceleratedState:
     z, never_cooled = problem.product_moments(), torch.full_like(problem.scale, torch.inf)
-    stand = WarmState.at_rest(problem, torch.zeros_like(z), problem.opening_potential, never_cooled)
+    stand = WarmState.at_rest(problem, torch.zeros_like(z), problem.initial_potential, never_cooled)
     if projects and problem.convex.is_linear and problem.reg:
         stand = replace(stand, length=step_length.first_with_reg(problem))
     if warm is not None:

@@ -65,7 +65,7 @@ class CompiledAscent(Solver[CompiledState]):
         if warm is None:
             numbers[:, loop.SHARE_OF_MEAN] = accelerated.SHARE_OF_MEAN
             z = mean_query = problem.product_moments()[:, :1].to(convex.dtype)
-            rows[:, loop.EXPONENT], columns[:, loop.POTENTIAL] = 0, problem.opening_potential
+            rows[:, loop.EXPONENT], columns[:, loop.POTENTIAL] = 0, problem.initial_potential
             numbers[:, loop.LENGTH], numbers[:, loop.SPAN] = problem.scale.reciprocal(), 1
         else:
             start = accelerated.start(problem, warm, None)
@@ -197,7 +197,7 @@ def _model(problem: Problem, criteria: StoppingCriteria) -> tuple[Tensor, ...]:
     assert isinstance(convex, QuadraticTerm) and isinstance(problem.convex, QuadraticTerm)
     matrix, points = convex.form.matrix, working.lifted[..., 1:]
     if problem.linear.matrix is None:
-        parts = points.mT, points, matrix[:, 0], convex.opening
+        parts = points.mT, points, matrix[:, 0], convex.slope
     else:
         parts = points.mT, matrix, matrix[:, 0, :0], problem.linear.matrix
     offset = dot(problem.a, problem.convex.value_at_zero)
