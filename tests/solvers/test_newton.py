@@ -12,11 +12,11 @@ from tests.helpers import (
     squared_distances,
 )
 from torchwot import costs, solve
+from torchwot._kernels.numba import active_sets as active_set_loops
 from torchwot._pairs import Storage, storage
 from torchwot._problem import build_problem, read_clouds
 from torchwot.costs._base import Request
 from torchwot.solvers import SemismoothNewton
-from torchwot.solvers._active_set import active_set_loops
 from torchwot.solvers._active_set import solver as newton
 
 
@@ -59,21 +59,21 @@ def test_it_agrees_with_the_interior_point_method(monkeypatch, device, devices, 
 
 @pytest.mark.parametrize(("name", "unnormalized"), FORMS)
 @torch.no_grad()
-def test_the_loops_find_the_same_replies_and_direction(monkeypatch, name, unnormalized):
+def test_the_loops_find_the_same_minima_and_direction(monkeypatch, name, unnormalized):
     generate, q, cost = CASES[name]
     clouds = read_clouds(*generate(1, 14, 30, q, batch=(2,)), {})
     terms = cost._terms(clouds, Request(torch.float64, True, unnormalized))
     problem = build_problem(clouds, terms, Storage(torch.float64, clouds.a.device, 2), unnormalized)
     state = SemismoothNewton()._init(problem, None, None)
-    monkeypatch.setattr(active_set_loops, "_CONJUGATE_GRADIENT_TOL", 1e-13)
-    rows, results = state.point.replies.rows, []
+    monkeypatch.setattr(active_set_loops, "CONJUGATE_GRADIENT_TOL", 1e-13)
+    rows, results = state.point.minima.rows, []
     for devices in (("cpu",), ()):
         monkeypatch.setattr(storage, "_COMPILED_DEVICES", devices)
         potential = state.point.potential + 0.01 * problem.b
         point = newton._point(problem, state.model, potential, state.proximal, rows, rows)
         step = newton._direction(problem, state, point.residual)
         results.append(
-            [point.replies.rows.dense(30), point.dual_value, point.replies.mean_slack, step]
+            [point.minima.rows.dense(30), point.dual_value, point.minima.mean_slack, step]
         )
     for found, expected in zip(*results):
         assert_close(found, expected, atol=1e-8, rtol=1e-6)

@@ -14,17 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchwot._gradients.linearisation import Load, RowLinearisation
+from torchwot._kernels.active_sets import QuadraticModel, SparseRows, at_pairs
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem
 from torchwot._problem.kkt import curvature_root
 from torchwot._runtime.batch import dot, entries
 from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
-from torchwot.solvers._active_set.active_sets import (
-    QuadraticModel,
-    SparseRows,
-    at_pairs,
-    best_replies,
-)
+from torchwot.solvers._active_set.rows import minimise_rows
 
 _MOST_STEPS = 200  # most rows need under ten; a firm of an extreme size needs many
 _RIDGE = 1e-7  # over the scale; a smaller one loses digits, and a larger one takes more steps
@@ -97,7 +93,9 @@ def _sparse(problem: Problem, wages: PerTarget, tol: float) -> Reply:
         # A pair enters only for more than the ridge offers, or a row would spread over its ties.
         pull = 2 * _RIDGE * (10 * move.nan_to_num(0, 0).amax(1)).clamp(max=1)
         margin, rows = problem.scale * pull.clamp(min=_LEAST_MARGIN), _scaled(rows, 1 / unit)
-        rows = best_replies(problem, model, torch.zeros_like(wages), ridge, rows, rows, margin).rows
+        rows = minimise_rows(
+            problem, model, torch.zeros_like(wages), ridge, rows, rows, margin
+        ).rows
         rows = _scaled(rows, unit if problem.unnormalized else 1 / rows.mass.sum(2))
         new = _moments(problem, rows), rows.mass.sum(2), _paid(problem, wages, rows)
         move, share = _relative_move(problem, z, new[0]), torch.ones_like(size)
@@ -142,7 +140,9 @@ def _model(
         unit, turnover = size, dot(gradient.abs(), z.abs()) + paid.abs()
         weight = (problem.scale.unsqueeze(1) * unit / turnover).nan_to_num(1, 1).unsqueeze(2)
         linear, hessians = linear * weight, hessians * (weight * unit.unsqueeze(2)).unsqueeze(3)
-    return QuadraticModel(linear, hessians.contiguous(), basis.contiguous()), unit
+    return QuadraticModel(
+        linear, hessians.contiguous(), basis.contiguous(), not problem.unnormalized
+    ), unit
 
 
 def _scaled(rows: SparseRows, factor: PerSource) -> SparseRows:

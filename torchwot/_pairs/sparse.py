@@ -93,7 +93,7 @@ class Sparse(Plan):
 
     def filled_(self, row: PerSource, column: PerTarget) -> "Sparse":
         """In place of the product, a short list with the same marginals."""
-        from torchwot._pairs.support import north_west  # Numba is slow to load
+        from torchwot._kernels.numba.north_west import north_west  # Numba is slow to load
 
         shares = row * dot(self.b, column).unsqueeze(1), column * dot(self.a, row).unsqueeze(1)
         supply, demand = (

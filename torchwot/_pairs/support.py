@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from torchwot._kernels.numba.jit import compiled
+from torchwot._kernels.numba.support import greatest, products
 from torchwot._runtime.shapes import Array
 
 
@@ -51,9 +51,7 @@ class Support:
 
     def heaviest(self, mass: Array, count: int) -> list[tuple[Array, Array]]:
         """The greatest mass and the ``count``-th greatest, or 0: by rows, then by columns."""
-        tops = np.zeros((self.n, count)), np.zeros((self.m, count))
-        for index, top in zip((self.row, self.column), tops, strict=True):
-            _rank(index, mass, top)
+        tops = greatest(self.row, mass, self.n, count), greatest(self.column, mass, self.m, count)
         return [(top[:, 0], top[:, -1]) for top in tops]
 
     def along_rows(self, values: Array) -> Array:
@@ -62,62 +60,9 @@ class Support:
 
     def products(self, left: Array, right: Array) -> Array:
         """``left_i·right_j`` on each pair."""
-        found = np.empty(len(self.row))
-        _products(self.row, self.column, *map(np.ascontiguousarray, (left, right)), found)
-        return found
+        return products(self.row, self.column, left, right)
 
     def holds(self, row: Array, column: Array) -> Array:
         """Whether each of these pairs is in the support."""
         ones = self.matrix(np.ones(len(self.row), bool))
         return ones[row, column] if len(row) else np.zeros(0, bool)
-
-
-@compiled
-def _products(row: Array, column: Array, left: Array, right: Array, found: Array) -> None:
-    for pair in range(len(row)):
-        total = 0.0
-        for k in range(left.shape[1]):
-            total += left[row[pair], k] * right[column[pair], k]
-        found[pair] = total
-
-
-@compiled
-def _rank(index: Array, mass: Array, tops: Array) -> None:
-    for pair in range(len(index)):
-        top, value = tops[index[pair]], mass[pair]
-        for k in range(len(top) if value > top[-1] else 0):
-            top[k], value = max(top[k], value), min(top[k], value)
-
-
-def north_west(
-    supply: Array, demand: Array, groups: tuple[Array, Array] | None = None
-) -> tuple[Array, Array, Array]:
-    """Match the supplies with the demands in their order: the north-west corner rule.
-
-    ``groups`` are sorted labels of the two, which keep the matches within a group. It returns the
-    supply, the demand and the mass of each match. What one side has over is left unmatched.
-    """
-    labels = groups or (np.zeros(len(supply)), np.zeros(len(demand)))
-    size = len(supply) + len(demand)
-    found = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    own = np.array(supply), np.array(demand)
-    count = _match(*own, *(label.astype(np.int64) for label in labels), *found)
-    return found[0][:count], found[1][:count], found[2][:count]
-
-
-@compiled
-def _match(
-    supply: Array, demand: Array, left: Array, right: Array, row: Array, column: Array, mass: Array
-) -> int:
-    i = j = count = 0
-    while i < len(supply) and j < len(demand):
-        if supply[i] <= 0 or left[i] < right[j]:
-            i += 1
-        elif demand[j] <= 0 or right[j] < left[i]:
-            j += 1
-        else:
-            row[count], column[count], mass[count] = i, j, min(supply[i], demand[j])
-            supply[i] -= mass[count]
-            demand[j] -= mass[count]
-            count += 1
-    return count

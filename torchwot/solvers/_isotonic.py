@@ -69,7 +69,7 @@ def _solve(
     """It fills in the last two, and returns the rows, columns and masses."""
     from scipy.optimize import isotonic_regression  # these are slow to load
 
-    from torchwot._pairs.support import north_west
+    from torchwot._kernels.numba.north_west import north_west
 
     sources, targets = (order[w[order] > 0] for order, w in ((x.argsort(), a), (y.argsort(), b)))
     x, a, y, b = x[sources], a[sources], y[targets], b[targets]
@@ -96,8 +96,10 @@ def _solve(
         np.arange(len(fit.weights)).repeat(np.diff(fit.blocks))[row],
     )
     low, high, moment = north_west(-mass * excess, mass * excess, (block, block))
-    span = np.maximum(y[column[high]] - y[column[low]], np.maximum(excess[high], -excess[low]))
-    traded = moment / span
+    separation = np.maximum(
+        y[column[high]] - y[column[low]], np.maximum(excess[high], -excess[low])
+    )
+    traded = moment / separation
     mass -= np.bincount(low, traded, len(mass)) + np.bincount(high, traded, len(mass))
     row, column = sources[row], targets[column]
     return (

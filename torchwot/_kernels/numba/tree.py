@@ -41,7 +41,7 @@ def least_products(directions: Array, points: Array) -> Least:
     middle = np.median(sample, 0)
     weights = np.abs(sample - middle).mean(0) + 1e-12 * np.abs(middle)
     ties = tuple(4 * _ROUNDING * np.median(np.abs(points[:: len(points) // _SAMPLE + 1]), 0))
-    order, boxes, spans, depth = _build(points, weights)
+    order, boxes, ranges, depth = _build(points, weights)
 
     least, threads = Least(np.empty(n), np.empty(n, np.int64)), thread_count(2e3 * n)
 
@@ -49,7 +49,7 @@ def least_products(directions: Array, points: Array) -> Least:
         part = slice(edges[rank], edges[rank + 1])
         stack = np.empty(depth + 1, np.int64), np.empty(depth + 1)
         found = least.bound[part], least.point[part]
-        _search(directions[part], points, boxes, spans, ties, *stack, *found)
+        _search(directions[part], points, boxes, ranges, ties, *stack, *found)
 
     for first in range(0, n, threads * _QUERIES_A_CALL):
         last = min(n, first + threads * _QUERIES_A_CALL)
@@ -92,17 +92,17 @@ def spatial_order(points: Array) -> Array:
 
 
 def _build(points: Array, weights: Array) -> tuple[Array, Array, Array, int]:
-    """It reorders the points. A span is a node's first point, its end, and its first child or 0."""
-    (m, k), boxes, spans = points.shape, [], []
+    """It reorders the points. A range is a node's first point, its end and its first child or 0."""
+    (m, k), boxes, ranges = points.shape, [], []
     order, level, total = np.arange(m), np.array([[0, m, 0]]), 0
     while len(level):
         total += len(level)
         boxes.append(np.empty((len(level), _SHEAR + k, k)))
-        spans.append(level)
+        ranges.append(level)
         children = np.zeros((2 * len(level), 3), np.int64)
         count = _divide(points, order, weights, boxes[-1], level, children, total, np.empty(k))
         level = children[:count]
-    return order, np.concatenate(boxes), np.concatenate(spans), len(spans)
+    return order, np.concatenate(boxes), np.concatenate(ranges), len(ranges)
 
 
 @compiled
@@ -111,15 +111,15 @@ def _divide(
     order: Array,
     weights: Array,
     boxes: Array,
-    spans: Array,
+    ranges: Array,
     children: Array,
     first_child: int,
     scratch: Array,
 ) -> int:
     """Fit the boxes of one level, and halve the longest side of each node that is no leaf."""
     count = 0
-    for node in range(len(spans)):
-        first, last = spans[node, 0], spans[node, 1]
+    for node in range(len(ranges)):
+        first, last = ranges[node, 0], ranges[node, 1]
         _fit_box(points[first:last], boxes[node], scratch)
         axis, longest, cut = 0, 0.0, 0.0
         for c in range(len(weights) if last - first > _LEAF else 0):
@@ -137,7 +137,7 @@ def _divide(
                     points[middle, c], points[j, c] = points[j, c], points[middle, c]
                 middle += 1
         if first < middle < last:
-            spans[node, 2] = first_child + count
+            ranges[node, 2] = first_child + count
             children[count, 0], children[count, 1] = first, middle
             children[count + 1, 0], children[count + 1, 1] = middle, last
             count += 2
@@ -183,7 +183,7 @@ def _search(
     directions: Array,
     points: Array,
     boxes: Array,
-    spans: Array,
+    ranges: Array,
     ties: tuple[float, ...],  # a tuple, so that the compiler knows its length and unrolls the loops
     nodes: Array,
     floors: Array,
@@ -203,8 +203,8 @@ def _search(
             node = nodes[size]
             if floors[size] >= best - tie:
                 skipped = min(skipped, floors[size])
-            elif spans[node, 2]:
-                for child in range(spans[node, 2], spans[node, 2] + 2):
+            elif ranges[node, 2]:
+                for child in range(ranges[node, 2], ranges[node, 2] + 2):
                     box, floor = boxes[child], 0.0
                     for c in range(k):
                         slope = w[c]
@@ -218,7 +218,7 @@ def _search(
                     nodes[size - 2], nodes[size - 1] = nodes[size - 1], nodes[size - 2]
                     floors[size - 2], floors[size - 1] = floors[size - 1], floors[size - 2]
             else:
-                for j in range(spans[node, 0], spans[node, 1]):
+                for j in range(ranges[node, 0], ranges[node, 1]):
                     product = 0.0
                     for c in range(k):
                         product += w[c] * points[j, c]

@@ -22,6 +22,7 @@ import torch
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.certificate import certify
 from torchwot._certify.convexity import has_hessian
+from torchwot._kernels.active_sets import Minima, QuadraticModel, SparseRows, at_pairs
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
 from torchwot._problem.kkt import curvature_root
@@ -29,21 +30,14 @@ from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import sparse_newton_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 from torchwot.solvers import _timing
-from torchwot.solvers._active_set.active_sets import (
-    QuadraticModel,
-    Replies,
-    SparseRows,
-    at_pairs,
-    best_replies,
-    newton_step,
-)
+from torchwot.solvers._active_set.rows import kernel_for, minimise_rows
 from torchwot.solvers._interior.solver import InteriorPoint
 from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
-_OPENING_STEPS = 20  # of mirror ascent; more cost passes, and narrow the first supports
-_OPENING_WIDTH = 24  # slots a row; wider lists cost memory, and narrower ones a second solve
-_FIRST_PROXIMAL = 3.0  # ε over the opening gap; larger is smoother, and has further to fall
+_FIRST_ORDER_STEPS = 20  # of mirror ascent; more cost passes, and narrow the first supports
+_FIRST_WIDTH = 24  # slots a row; wider lists cost memory, and narrower ones a second solve
+_FIRST_PROXIMAL = 3.0  # ε over the first gap; larger is smoother, and has further to fall
 _PROXIMAL_RANGE = 1e-4, 0.1  # for that ε, over the scale
 _PROXIMAL_CUT = 0.3  # deeper cuts need fewer centres, and more steps for each
 _LEAST_PROXIMAL = 1e-6  # over the scale; a smaller ε loses the rows' digits
@@ -56,10 +50,10 @@ _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more v
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    """The rows' replies to one potential."""
+    """The rows' minima at one potential."""
 
     potential: PerTarget
-    replies: Replies
+    minima: Minima
     residual: PerTarget
     dual_value: PerProblem
 
@@ -114,7 +108,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
     def _init(
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
     ) -> NewtonState:
-        potential, z, gap = _opening(problem, warm, criteria)
+        potential, z, gap = _start(problem, warm, criteria)
         (_, n, m), (least, most) = problem.shape, _PROXIMAL_RANGE
         proximal = (_FIRST_PROXIMAL * gap).clamp(least * problem.scale, most * problem.scale)
         model, offset = _model(problem, z)
@@ -122,18 +116,18 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         index = costs.masked_fill_(problem.b.unsqueeze(1) == 0, torch.inf).argmin(2, keepdim=True)
         zeros, width = (
             torch.zeros_like(index, dtype=torch.float64),
-            min(m, _OPENING_WIDTH + 2 * m // n),
+            min(m, _FIRST_WIDTH + 2 * m // n),
         )
         centre = SparseRows(index, zeros, zeros).widened(width)
         start = SparseRows(index, zeros + (not problem.unnormalized), zeros).widened(width)
         point = _point(problem, model, potential, proximal, centre, start)
-        centre = centre.widened(point.replies.rows.index.shape[2])
+        centre = centre.widened(point.minima.rows.index.shape[2])
         return NewtonState(
             point, centre, proximal, torch.ones_like(gap), model, z, offset, criteria
         )
 
     def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        old, rows = state.point, state.point.replies.rows
+        old, rows = state.point, state.point.minima.rows
         value, proximal_gap, rounding_gap = _gaps(problem, state)
         move = dot(
             problem.a,
@@ -156,8 +150,8 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         slope = dot(new.residual, step) / dot(residual, step)
         stands = moves_centre | (new.dual_value > old.dual_value) | (slope > -0.3)
         factor = (2 ** (-3 * slope)).clamp(0.3, 2).nan_to_num(1).where(stands, 6.0)
-        width = new.replies.rows.index.shape[2]
-        old = replace(old, replies=replace(old.replies, rows=rows.widened(width)))
+        width = new.minima.rows.index.shape[2]
+        old = replace(old, minima=replace(old.minima, rows=rows.widened(width)))
         damping = (state.damping * factor).clamp(1e-3, 1e8)
         return replace(
             state,
@@ -171,20 +165,20 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         return value, proximal_gap + rounding_gap
 
     def _candidates(self, problem: Problem, state: NewtonState) -> Candidates:
-        plan = _plan(problem, state.point.replies.rows)
+        plan = _plan(problem, state.point.minima.rows)
         z = [problem.moments(plan)] + ([] if problem.convex.is_quadratic else [state.expansion])
         potential = fill_padding(state.point.potential, problem.column_padding)
         return Candidates([plan], [DualPoint(problem.convex.tangent(one), potential) for one in z])
 
 
-def _opening(
+def _start(
     problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
 ) -> tuple[PerTarget, Moments, PerProblem]:
     """A potential, moments and their gap: from the warm start if it is near, or else afresh."""
     if warm is not None and (warm.gap < _PROXIMAL_RANGE[1] * problem.scale).all():
         return warm.dual.potential, warm.moments.to(problem.convex.dtype), warm.gap
     mirror = MirrorAscent()._for(problem)
-    state = mirror._advance(problem, mirror._init(problem, None, criteria), _OPENING_STEPS)
+    state = mirror._advance(problem, mirror._init(problem, None, criteria), _FIRST_ORDER_STEPS)
     found = certify(problem, mirror._candidates(problem, state))
     return found.dual.column, found.primal.moments, found.gap
 
@@ -210,7 +204,7 @@ def _model(problem: Problem, z: Moments) -> tuple[QuadraticModel, PerProblem]:
     elif convex.is_quadratic and basis.shape[1] > _FEW_MOMENTS and m <= 4 * n:
         basis, hessians = basis[:, :0], (basis.mT @ hessians[:, 0] @ basis).unsqueeze(1)
     offset = dot(problem.a, tangent.intercept + dot(bend, z) / 2)
-    return QuadraticModel(linear, hessians.contiguous(), basis), offset
+    return QuadraticModel(linear, hessians.contiguous(), basis, not problem.unnormalized), offset
 
 
 def _unit(problem: Problem) -> PerTarget:
@@ -227,30 +221,30 @@ def _point(
     start: SparseRows,
 ) -> _Point:
     ridge = proximal.unsqueeze(1) / _unit(problem)
-    replies = best_replies(problem, model, potential, ridge, centre, start)
-    plan = (replies.rows.mass * problem.a.unsqueeze(2)).flatten(1)
-    residual = problem.b - totals(plan, replies.rows.index.flatten(1), problem.shape[2])
+    minima = minimise_rows(problem, model, potential, ridge, centre, start)
+    plan = (minima.rows.mass * problem.a.unsqueeze(2)).flatten(1)
+    residual = problem.b - totals(plan, minima.rows.index.flatten(1), problem.shape[2])
     return _Point(
-        potential, replies, residual, dot(problem.a, replies.value) + dot(problem.b, potential)
+        potential, minima, residual, dot(problem.a, minima.value) + dot(problem.b, potential)
     )
 
 
 def _direction(problem: Problem, state: NewtonState, residual: PerTarget) -> PerTarget:
-    rows, unit = state.point.replies.rows, _unit(problem)
+    rows, unit = state.point.minima.rows, _unit(problem)
     size = (residual.square() / unit).sum(1).mul_(min(problem.shape[1:])).sqrt_()
     mass = (state.damping * size).clamp(min=1e-30).view(-1, 1, 1)
     distance = rows.slack.clamp(0, 1e100).masked_fill_(rows.mass > 0, 0).div_(mass)
-    resistance = distance.add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
+    ridge = distance.add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
     own = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1) * problem.b.clamp(min=1e-100)
-    return newton_step(problem, state.model, rows, resistance, own, residual)
+    return kernel_for(problem).newton_step(state.model, problem.a, rows, ridge, own, residual)
 
 
 def _gaps(problem: Problem, state: NewtonState) -> tuple[PerProblem, PerProblem, PerProblem]:
     """About the value, and the parts of the gap that ε and the residual leave."""
-    point, rows = state.point, state.point.replies.rows
+    point, rows = state.point, state.point.minima.rows
     pull = rows.slack.where(rows.mass > 0, 0.0)
     proximal_gap = dot(problem.a, dot(rows.mass, pull - pull.amin(2, keepdim=True)))
-    rounding_gap = dot(problem.a, point.replies.mean_slack).abs() * point.residual.abs().sum(1) / 2
+    rounding_gap = dot(problem.a, point.minima.mean_slack).abs() * point.residual.abs().sum(1) / 2
     return point.dual_value + state.offset, proximal_gap, rounding_gap
 
 
@@ -262,7 +256,7 @@ def _recentred(
         (_PROXIMAL_CUT * state.proximal).maximum(least).where(moves & is_coarse, state.proximal)
     )
     state = replace(
-        state, centre=choose(moves, state.point.replies.rows, state.centre), proximal=proximal
+        state, centre=choose(moves, state.point.minima.rows, state.centre), proximal=proximal
     )
     if problem.convex.is_quadratic:
         return state
@@ -275,7 +269,7 @@ def _trusted(problem: Problem, state: NewtonState) -> Moments:
     """As far towards the plan's moments as h stays near its model, row by row."""
     convex, old = problem.convex, state.expansion
     move, tangent = (
-        problem.moments(_plan(problem, state.point.replies.rows)) - old,
+        problem.moments(_plan(problem, state.point.minima.rows)) - old,
         convex.tangent(old),
     )
     bend = dot(move, (state.model.hessians @ move.unsqueeze(3)).squeeze(3))
