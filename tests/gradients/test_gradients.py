@@ -15,8 +15,7 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
-from torchwot._gradients import conjugate
-from torchwot._gradients.linearisation import Linearisation
+from torchwot._linalg import iterative
 from torchwot._problem.kkt import KKTSystem
 
 COSTS = {
@@ -115,7 +114,7 @@ def test_whichever_solver_ran(method, name, unnormalized, reg):
     ("name", "unnormalized"), [("quadratic", False), ("ces", True), ("general", False)]
 )
 def test_conjugate_gradients(monkeypatch, name, unnormalized, reg):
-    monkeypatch.setattr(Linearisation, "_prefers_conjugate_gradients", lambda *_: True)
+    monkeypatch.setattr(KKTSystem, "_prefers_conjugate_gradients", lambda *_: True)
     solver = solver_of(name, unnormalized=unnormalized, reg=reg, method="interior", tol=1e-12)
     fields = ["barycenters", "potential_a", "potential_b"]
     assert_matches_differences(solver, solver, inputs_for(name, batch=(2,)), fields, 1e-3)
@@ -234,9 +233,9 @@ def test_an_unconverged_solve_says_so_again_in_backward():
 
 def test_a_poor_backward_solve_says_so(monkeypatch):
     x, y, a, b = random_problem(0, 20, 40, batch=(2,))
-    monkeypatch.setattr(Linearisation, "_prefers_conjugate_gradients", lambda *_: True)
+    monkeypatch.setattr(KKTSystem, "_prefers_conjugate_gradients", lambda *_: True)
     solution = solve(x.requires_grad_(), y, a, b, reg=0.01)
-    monkeypatch.setattr(conjugate, "_MOST_STEPS", 1)
+    monkeypatch.setattr(iterative, "_MOST_STEPS", 1)
     with pytest.warns(GradientWarning, match="problems at indices 0, 1: .* solved poorly"):
         solution.barycenters.square().sum().backward()
 

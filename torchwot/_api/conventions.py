@@ -11,8 +11,8 @@ from torchwot._runtime.batch import dot
 def with_conventions(solved: Solved, outputs: Outputs) -> Outputs:
     problem = solved.problem
     if problem.convex.is_constraint:
-        return _with_level_wages(solved, outputs)
-    is_conical = problem.unnormalized and solved.terms.features is solved.clouds.y
+        return _with_level_potentials(solved, outputs)
+    is_conical = not problem.rows.is_exact and solved.terms.features is solved.clouds.y
     if is_conical and not problem.reg and problem.features.count == 1:
         return _with_one_mix(solved, outputs)
     return outputs
@@ -35,14 +35,14 @@ def _with_one_mix(solved: Solved, outputs: Outputs) -> Outputs:
     )
 
 
-def _with_level_wages(solved: Solved, outputs: Outputs) -> Outputs:
+def _with_level_potentials(solved: Solved, outputs: Outputs) -> Outputs:
     """In a martingale, any linear function can move from one potential to the other.
 
     Leave none in the targets' potential.
     """
     clouds = solved.clouds.as_given()
     x, y, b = (clouds.flatten(tensor) for tensor in (clouds.x, clouds.y, clouds.b))
-    if not solved.problem.unnormalized:
+    if solved.problem.rows.is_exact:
         mean = left_product(b, y).unsqueeze(1)
         x, y = x - mean, y - mean
     weighted = y.mT * b.unsqueeze(1)

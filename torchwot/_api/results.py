@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchwot._api.conventions import with_conventions
 from torchwot._api.solution import Solution, Trace
-from torchwot._certify.gibbs import in_gibbs_form
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.implicit import Outputs, with_implicit_gradient, with_variation
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
+from torchwot._refine.gibbs import in_gibbs_form
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem
 from torchwot._runtime.status import Status
 
@@ -74,7 +74,6 @@ def build_solution(solved: Solved) -> Solution:
         return shaped(_nan_if_invalid(solved, tensor).to(clouds.dtype))
 
     start = primal.plan, primal.moments, problem.features.origin
-    warm_state = None if solved.is_sparse else result.warm_state  # large, and for derivatives alone
     gap = (value - bound).detach().abs().nan_to_num(torch.inf, torch.inf)
     return Solution(
         value=cast(value),
@@ -91,7 +90,7 @@ def build_solution(solved: Solved) -> Solution:
         potential_b=cast(_as_given(solved, outputs.potential_b)),
         _plan=None if outputs.plan is None else cast(outputs.plan),
         _log_plan=None if log_plan is None else cast(log_plan),
-        _trace=Trace(problem.a, problem.b, *start, dual, warm_state, result.history),
+        _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
         _setting=None,
     )
 
@@ -161,7 +160,7 @@ def _outputs(solved: Solved) -> Outputs:
     problem, primal = solved.problem, solved.result.certificate.primal
     a, b, y = problem.a, problem.b, solved.clouds.flatten(solved.clouds.y)
     present = a > 0
-    sizes = primal.plan.row_sums(b) if problem.unnormalized else torch.ones_like(a)
+    sizes = problem.sizes(primal.plan)
     if solved.terms.features is solved.clouds.y:
         barycenters = primal.moments + problem.features.origin
     else:

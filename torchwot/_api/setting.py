@@ -1,4 +1,4 @@
-"""What a solution keeps of its problem, so that new sources can reply to its wages."""
+"""What a solution keeps of its problem, so that new sources can reply to its potential."""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace

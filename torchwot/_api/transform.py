@@ -1,4 +1,4 @@
-"""`Solution.transform`: new sources reply to the wages, a block of them at a time."""
+"""`Solution.transform`: new sources reply to the targets' potential, a block of them at a time."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,50 +22,56 @@ from torchwot._runtime.transforms import is_transformed
 from torchwot.costs import Cost
 from torchwot.costs._base import Request
 
-_CORES = {"x": 2, "y": 2, "b": 1, "wages": 1, "reg": 0}
+_CORES = {"x": 2, "y": 2, "b": 1, "potential": 1, "reg": 0}
 _BLOCK_ENTRIES = {"cpu": 2**21}  # larger blocks leave the cache, and smaller ones add calls
 _ACCELERATOR_BLOCK_ENTRIES = 2**24
 _ARRAYS_A_BLOCK = 24  # at the peak of a backward pass
 
 
-def transformed(setting: Setting, wages: Tensor, x: Array) -> Tensor:
+def transformed(setting: Setting, potential: Tensor, x: Array) -> Tensor:
     cost, points = setting.whole_cost(), as_points("x", x)
     if points.shape[-1] != setting.coordinates:
         raise ValueError(
             f"x must have {setting.coordinates} coordinates, as the solved sources have, "
             f"got {points.shape[-1]}"
         )
-    dtype = result_dtype((x, points), (wages, wages))
-    points = x if isinstance(x, Tensor) else points.to(wages.device)
+    dtype = result_dtype((x, points), (potential, potential))
+    points = x if isinstance(x, Tensor) else points.to(potential.device)
     if not is_transformed():
-        return _barycenters(setting, cost, points, wages).to(dtype)
+        return _barycenters(setting, cost, points, potential).to(dtype)
 
     def plain(depth: int, cost: Cost, found: dict[str, Any]) -> dict[str, Tensor]:
-        x, wages = found.pop("x"), found.pop("wages")
-        return {"barycenters": _barycenters(replace(setting, **found), cost, x, wages)}
+        x, potential = found.pop("x"), found.pop("potential")
+        return {"barycenters": _barycenters(replace(setting, **found), cost, x, potential)}
 
-    given = {"x": points, "y": setting.y, "b": setting.b, "wages": wages, "reg": setting.reg}
+    given = {
+        "x": points,
+        "y": setting.y,
+        "b": setting.b,
+        "potential": potential,
+        "reg": setting.reg,
+    }
     tensors, _ = aligned(given | own_tensors(cost), _CORES | core_ranks(cost))
     return bridge_with(cost, tensors, plain, "barycenters")[1].to(dtype)
 
 
-def _barycenters(setting: Setting, cost: Cost, x: Tensor, wages: Tensor) -> Tensor:
+def _barycenters(setting: Setting, cost: Cost, x: Tensor, potential: Tensor) -> Tensor:
     clouds = read_clouds(
-        x, setting.y, None, setting.b, {"wages": wages.shape[:-1]}, setting.check_finite
+        x, setting.y, None, setting.b, {"wages": potential.shape[:-1]}, setting.check_finite
     )
-    clouds = replace(clouds, dtype=wages.dtype)
+    clouds = replace(clouds, dtype=potential.dtype)
     cost._check(clouds)
-    wages = wages.double().expand_as(clouds.b)
-    # An infeasible or invalid problem has no wages.
-    is_void = wages.isnan().any(-1) | (False if clouds.invalid is None else clouds.invalid)
-    wages = clouds.flatten(wages.nan_to_num(0))
+    potential = potential.double().expand_as(clouds.b)
+    # An infeasible or invalid problem has none.
+    is_void = potential.isnan().any(-1) | (False if clouds.invalid is None else clouds.invalid)
+    potential = clouds.flatten(potential.nan_to_num(0))
     keep_freed_memory()
     first, *others = regularisations(setting.reg, clouds)
-    with full_precision(wages.device):
-        barycenters, is_found = _in_blocks(setting, cost, clouds, first, wages)
+    with full_precision(potential.device):
+        barycenters, is_found = _in_blocks(setting, cost, clouds, first, potential)
         for reg in others:
             assert reg.is_kept is not None
-            found = list(_in_blocks(setting, cost, clouds, reg, wages))
+            found = list(_in_blocks(setting, cost, clouds, reg, potential))
             barycenters, is_found = choose(reg.is_kept, found, [barycenters, is_found])
     _warn_unless(is_found.view_as(clouds.a) | is_void.unsqueeze(-1))
     factor = torch.where(is_void, torch.nan, 1.0)[..., None, None]
@@ -73,12 +79,12 @@ def _barycenters(setting: Setting, cost: Cost, x: Tensor, wages: Tensor) -> Tens
 
 
 def _in_blocks(
-    setting: Setting, cost: Cost, clouds: Clouds, reg: Regularisation, wages: Tensor
+    setting: Setting, cost: Cost, clouds: Clouds, reg: Regularisation, potential: Tensor
 ) -> tuple[Tensor, Tensor]:
     cost._check_reply(is_free_to_scale=setting.unnormalized and not reg.common)
-    storage = Storage(torch.float64, wages.device, len(wages))
+    storage = Storage(torch.float64, potential.device, len(potential))
     if reg.magnification is not None:
-        wages = wages * reg.magnification.unsqueeze(1)
+        potential = potential * reg.magnification.unsqueeze(1)
 
     def posed(x: Tensor) -> tuple[Clouds, Terms, Problem]:
         a = x.new_full(x.shape[:-1], 1 / x.shape[-2])
@@ -97,7 +103,7 @@ def _in_blocks(
         if not has_hessian(sample):
             raise ValueError("transform needs a cost that autograd can differentiate twice")
     blocks = clouds.x.split(_block_rows(sample), -2)
-    parts = [reply_barycenters(*posed(x), wages, reg.given) for x in blocks]
+    parts = [reply_barycenters(*posed(x), potential, reg.given) for x in blocks]
     barycenters, is_found = (torch.cat(column, 1) for column in zip(*parts, strict=True))
     return barycenters, is_found
 

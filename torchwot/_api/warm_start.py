@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchwot._api.solution import Start
-from torchwot._certify.certificate import DualPoint, best_dual, marginal_error
+from torchwot._certify.certificate import DualPoint, best_dual
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem, fill_padding
 from torchwot._runtime.batch import dot, map_tensors
@@ -38,8 +38,7 @@ def read_warm_start(problem: Problem, init: Any, batch_shape: tuple[int, ...]) -
     if trace.moments.shape[2] == old.tangent.gradient.shape[2] == problem.features.count:
         # Targets may have moved, so price them afresh from the sources' old potentials.
         row = old.row + dot(old.tangent.gradient, trace.origin - problem.features.origin)
-        costs = problem.reduced_costs(old.tangent.gradient, row)
-        dual = DualPoint(old.tangent, costs.column_minima(problem.a, problem.reg))
+        dual = DualPoint(old.tangent, problem.column_potential(old.tangent.gradient, row))
         tangent, state = problem.convex.tangent(z, old.tangent.gradient), trace.warm_state
 
     gap = _gap(problem, density, z, DualPoint(tangent, dual.potential))
@@ -78,5 +77,5 @@ def _gap(problem: Problem, density: Plan, z: Moments, point: DualPoint) -> PerPr
     if problem.reg:
         value = value + problem.reg * density.divergence(problem.a, problem.b)
     gap = (value - best_dual(problem, [point]).bound).abs()
-    gap = gap + marginal_error(problem, density) * problem.scale
+    gap = gap + problem.marginal_error(density) * problem.scale
     return gap.nan_to_num(torch.inf).minimum(problem.scale)

@@ -15,7 +15,8 @@ import torch
 
 from torchwot._certify.rounding import roundings
 from torchwot._pairs import Plan, left_product
-from torchwot._problem import LinearTerm, MomentConstraint, Problem, Tangent
+from torchwot._problem import LinearTerm, Problem, Tangent
+from torchwot._problem.barrier import BarrierPoint
 from torchwot._runtime.batch import choose, dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 
@@ -37,6 +38,7 @@ class Candidates(NamedTuple):
     plans: list[Plan]
     dual_points: list[DualPoint]
     are_rough: bool = True  # whether the plans' marginals are worth costly repairs
+    barrier: BarrierPoint | None = None  # where a sparse plan came from, for its derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,7 @@ class Dual:
 class Certificate:
     primal: Primal
     dual: Dual
+    barrier: BarrierPoint | None = None  # the latest that was offered; it proves nothing
 
     @property
     def gap(self) -> PerProblem:
@@ -80,13 +83,14 @@ class Certificate:
     def potentials(self, problem: Problem) -> tuple[PerSource, PerTarget]:
         """The derivatives of the minimum in a and in b, with ``a·u + b·v = bound``."""
         dual = self.dual
-        u = dual.tangent.intercept + dual.row - dual.noise.unsqueeze(1)
-        if not problem.unnormalized:
-            level = dot(problem.b, dual.column).unsqueeze(1)
-            return u + level, dual.column - level
+        u = dual.tangent.intercept + problem.rows.dual_term(dual.row) - dual.noise.unsqueeze(1)
+        v = problem.columns.dual_term(dual.column)
+        if problem.is_balanced:
+            level = dot(problem.b, v).unsqueeze(1)
+            return u + level, v - level
         if problem.reg:
-            u = u + problem.reg * (1 - self.primal.plan.row_sums(problem.b))
-        return u, dual.column
+            u = u + problem.reg * (1 - problem.sizes(self.primal.plan))
+        return u, v
 
 
 def certify(
@@ -101,7 +105,7 @@ def certify(
     dual = _valid_for(problem, primal, latest)
     if earlier := _valid_for(problem, primal, best.dual) if best else _flat_dual(problem):
         dual = choose(_beats(dual.bound, earlier.bound, dual.bound), earlier, dual)
-    return Certificate(primal, dual)
+    return Certificate(primal, dual, candidates.barrier)
 
 
 def _valid_for(problem: Problem, primal: Primal, dual: Dual) -> Dual:
@@ -109,12 +113,11 @@ def _valid_for(problem: Problem, primal: Primal, dual: Dual) -> Dual:
 
     Those may differ from the sources by rounding errors, which can make a great difference.
     """
-    if not isinstance(problem.convex, MomentConstraint):
+    if not problem.convex.is_constraint:
         return dual
-    gradient, intercept = dual.tangent.gradient, dual.tangent.intercept
-    excess = dot(problem.a, intercept + dot(gradient, primal.moments)).clamp_(min=0)
+    excess = dot(problem.a, dual.tangent.at(primal.moments)).clamp_(min=0)
     excess.masked_fill_(primal.value.isinf(), 0)
-    tangent = Tangent(gradient, intercept - excess.unsqueeze(1))
+    tangent = Tangent(dual.tangent.gradient, dual.tangent.intercept - excess.unsqueeze(1))
     return replace(dual, tangent=tangent, bound=dual.bound - excess)
 
 
@@ -164,13 +167,6 @@ def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
     return Primal(plan, z, divergence, noise, value)
 
 
-def marginal_error(problem: Problem, plan: Plan) -> PerProblem:
-    error = dot(problem.b, (plan.column_sums(problem.a) - 1).abs())
-    if problem.unnormalized:
-        return error
-    return error + dot(problem.a, (plan.row_sums(problem.b) - 1).abs())
-
-
 def _worth_of_marginal_errors(problem: Problem, plan: Plan, dual: Dual) -> PerProblem:
     """At the potentials' prices. Rounding leaves such errors where it must avoid some pairs."""
     rows = (plan.row_sums(problem.b) - 1) * dual.row
@@ -179,22 +175,19 @@ def _worth_of_marginal_errors(problem: Problem, plan: Plan, dual: Dual) -> PerPr
 
 
 def _is_feasible(problem: Problem, plan: Plan, z: Moments) -> PerProblem:
-    feasible = marginal_error(problem, plan) <= _MARGINAL_SLACK[problem.storage.dtype]
-    if isinstance(problem.convex, MomentConstraint):
-        feasible &= problem.convex.violation(z) <= 1
-    return feasible
+    meets_marginals = problem.marginal_error(plan) <= _MARGINAL_SLACK[problem.storage.dtype]
+    return meets_marginals & (problem.convex.violation(z) <= 1)
 
 
 def _unguarded_dual(problem: Problem, point: DualPoint) -> Dual:
     """Each potential is the (soft) c-transform of the other, so the pair is always feasible."""
     a, b, tangent = problem.a, problem.b, point.tangent
-    if problem.unnormalized:
-        row = torch.zeros_like(a)
-    else:
-        potential = point.potential - dot(b, point.potential).unsqueeze(1)
-        row = problem.reduced_costs(tangent.gradient, column=potential).row_minima(b, problem.reg)
-    column = problem.reduced_costs(tangent.gradient, row=row).column_minima(a, problem.reg)
-    bound = dot(a, tangent.intercept + row) + dot(b, column)
+    # A large constant in the potential would cost the c-transform its digits.
+    centred = problem.rows.centred(point.potential, lambda: dot(b, point.potential).unsqueeze(1))
+    row = problem.row_potential(tangent.gradient, centred)
+    column = problem.column_potential(tangent.gradient, row)
+    per_source = tangent.intercept + problem.rows.dual_term(row)
+    bound = dot(a, per_source) + dot(b, problem.columns.dual_term(column))
     return Dual(tangent, row, column, bound, bound)
 
 
@@ -216,7 +209,5 @@ def proves_infeasible(problem: Problem, point: DualPoint) -> PerProblem:
     forbidden = problem.linear.forbidden
     walls = LinearTerm(None if forbidden is None else forbidden.to(torch.float64) * 1e200)
     dual = best_dual(replace(problem, linear=walls, reg=0.0).to(torch.float64), [point])
-    margin = 100 * dual.noise
-    if isinstance(problem.convex, MomentConstraint):
-        margin = margin + dot(problem.a, dot(point.tangent.gradient.abs(), problem.convex.slack))
+    margin = 100 * dual.noise + problem.convex.worth_of_slack(problem.a, point.tangent.gradient)
     return dual.bound > margin

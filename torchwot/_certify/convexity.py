@@ -30,7 +30,7 @@ def gather_witnesses(problem: Problem) -> Witnesses:
     for shift, reach in ((0, 0.9), (m // 2, 0.5), (m - 1, 0.9)):
         z = torch.lerp(centre, features[:, (rows + shift) % m], reach)
         points.append(fill_padding(z, problem.row_padding))
-    if problem.unnormalized:
+    if problem.rows.least_sum < 1:
         points.append(centre / 2)
     values = [problem.convex.value(z) for z in points]
     return Witnesses(torch.stack(points, 1), torch.stack(values, 1))
@@ -53,9 +53,8 @@ def check_hessian(problem: Problem, z: Moments) -> None:
     if problem.features.count > _MOST_MOMENTS_FOR_HESSIAN or not has_hessian(problem):
         return
     features = problem.features.matrix
-    width = (features.amax(1) - features.amin(1)).unsqueeze(1)
-    if problem.unnormalized:
-        width = features.abs().amax(1, keepdim=True)
+    offsets = problem.rows.centred(features, lambda: features.amin(1, keepdim=True))
+    width = offsets.abs().amax(1, keepdim=True)
     hessian = problem.convex.hessian(z) * width.unsqueeze(2) * width.unsqueeze(3)
     hessian = hessian.nan_to_num(0, 0, 0)
     size = hessian.abs().sum(3).amax(2) + problem.convex.value(z).abs() + problem.scale.unsqueeze(1)

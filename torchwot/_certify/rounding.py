@@ -1,22 +1,18 @@
-"""Move a nearly feasible plan onto the marginals.
-
-Scale down the rows that exceed their sums, then the columns likewise, and spread what is then
-missing as a product plan. The method is that of Altschuler, Weed and Rigollet (2017), Algorithm 2.
-"""
+"""Move a nearly feasible plan onto the marginals."""
 
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
+from torchwot._linalg.dense import DenseSystem
 from torchwot._pairs import Dense, Plan
-from torchwot._problem import MomentConstraint, Problem
-from torchwot._problem.kkt import KKTSystem, curvature_root
+from torchwot._problem import Problem
+from torchwot._problem.curvature import curvature_at
+from torchwot._problem.marginals import LEAST_MASS
 from torchwot._runtime.batch import dot
-from torchwot._runtime.shapes import PerPair
+from torchwot._runtime.shapes import PerPair, PerSource, PerTarget
 
 _UNUSED_BELOW = 1e-15  # a density that changes no marginal, and is not worth a costly pair
-_LEAST_MASS = 1e-30  # that is divided by; a smaller one overflows float32
 _NEWTON_ROUNDS = 4  # each costs a factorisation, and squares the marginals' error
 
 
@@ -33,19 +29,28 @@ def roundings(problem: Problem, plan: Plan, is_rough: bool) -> list[Plan]:
 
 def _rounded(problem: Problem, plan: Plan) -> Plan:
     a, b = problem.a, problem.b
-    if problem.unnormalized:
-        row, column_sums = torch.ones_like(a), plan.column_sums(a)
-        # No factor fills a column that a solver has left empty.
-        is_empty = column_sums < _LEAST_MASS
-        scaled = plan.scaled(row, _reciprocal(column_sums).masked_fill_(is_empty, 0))
-        return scaled.filled_(row, is_empty.to(b.dtype))
+    if problem.is_balanced:
+        return _onto_both_marginals(plan, a, b)
+    row, row_fill = problem.rows.rounding(a, lambda: plan.row_sums(b))
+    column, column_fill = problem.columns.rounding(b, lambda: plan.column_sums(a))
+    return plan.scaled(row, column).filled_(row_fill, column_fill)
+
+
+def _onto_both_marginals(plan: Plan, a: PerSource, b: PerTarget) -> Plan:
+    """By the method of Altschuler, Weed and Rigollet (2017), Algorithm 2.
+
+    Scale down the rows that exceed their sums, then the columns likewise, and spread what is then
+    missing as a product plan.
+    """
     row = plan.row_sums(b).clamp(min=1).reciprocal_()
     column_sums = plan.column_sums(a * row)
     column = column_sums.clamp(min=1).reciprocal_()
     row_deficit = (1 - row * plan.row_sums(b * column)).clamp(min=0)
     column_deficit = (1 - column_sums).clamp_(min=0)
     missing = torch.maximum(dot(a, row_deficit), dot(b, column_deficit)).unsqueeze(1)
-    return plan.scaled(row, column).filled_(row_deficit, column_deficit * _reciprocal(missing))
+    return plan.scaled(row, column).filled_(
+        row_deficit, column_deficit / missing.clamp_(min=LEAST_MASS)
+    )
 
 
 def _rounded_around(problem: Problem, density: PerPair, avoided: PerPair) -> Plan:
@@ -60,7 +65,7 @@ def _rounded_around(problem: Problem, density: PerPair, avoided: PerPair) -> Pla
 def _repaired(problem: Problem, plan: Plan, avoided: PerPair) -> PerPair:
     """After Newton steps towards the marginals that keep the avoided pairs at zero."""
     a, b = problem.a, problem.b
-    if problem.unnormalized:
+    if not problem.is_balanced:
         return plan.rows()
     # A little mass on every open pair connects the support, so that the steps can reach.
     error = dot(b, (plan.column_sums(a) - 1).abs()).view(-1, 1, 1)
@@ -72,16 +77,20 @@ def _repaired(problem: Problem, plan: Plan, avoided: PerPair) -> PerPair:
 
 def newton_growth(problem: Problem, density: PerPair) -> PerPair:
     """Factors ``1 + du_i + dv_j − dλ_i·Φ_j`` that bring a float64 density onto its constraints."""
-    plan, root, missing = Dense(density), None, None
-    column_sums = plan.column_sums(problem.a)
-    if isinstance(problem.convex, MomentConstraint):
+    plan, a, b, convex = Dense(density), problem.a, problem.b, problem.convex
+    if not (problem.is_balanced or convex.is_constraint):  # one scaling then does it
+        row, _ = problem.rows.rounding(a, lambda: plan.row_sums(b))
+        column, _ = problem.columns.rounding(b, lambda: plan.column_sums(a))
+        return row.unsqueeze(2) * column.unsqueeze(1)
+    curvature = missing = None
+    if convex.is_constraint:
         z = problem.moments(plan)
-        root = curvature_root(replace(problem, scale=torch.ones_like(problem.scale)), z)
-        missing = problem.convex.required - z
-    elif problem.unnormalized:
-        return _reciprocal(column_sums).unsqueeze(1)
-    residuals = 1 - plan.row_sums(problem.b), 1 - column_sums, missing
-    step = KKTSystem(problem, density, root).solve(torch.zeros_like(density), *residuals)
+        curvature = curvature_at(replace(problem, scale=torch.ones_like(problem.scale)), z)
+        missing = convex.projected(z) - z
+    row = problem.rows.residual(plan.row_sums(b))
+    column = problem.columns.residual(plan.column_sums(a))
+    system = DenseSystem(problem.marginals, density, curvature, most_attempts=1)
+    step = system.solve(torch.zeros_like(density), row, column, missing)
     growth = (1 + step.row).unsqueeze(2) + step.column.unsqueeze(1)
     if missing is not None:
         growth -= problem.features.on_pairs(step.gradient)
@@ -91,7 +100,3 @@ def newton_growth(problem: Problem, density: PerPair) -> PerPair:
 def bounded_growth_(growth: PerPair) -> PerPair:
     """Far from the marginals a linear step would overshoot, and could make a mass negative."""
     return growth.nan_to_num_(1.0).clamp_(1e-3, 1e3)
-
-
-def _reciprocal(mass: Tensor) -> Tensor:
-    return mass.clamp(min=_LEAST_MASS).reciprocal()

@@ -29,7 +29,7 @@ class Inputs(NamedTuple):
     convex: PerSource | None = None
     gradient: Moments | None = None
     reg: PerProblem | None = None
-    wages: PerTarget | None = None  # only a best reply takes them as given
+    potential: PerTarget | None = None  # only a best reply takes the targets' as given
 
 
 def tracked_inputs(solved: Solved) -> Inputs | None:
@@ -53,7 +53,7 @@ def tracked(
     problem: Problem,
     z: Moments,
     reg: PerProblem | None,
-    wages: PerTarget | None = None,
+    potential: PerTarget | None = None,
 ) -> Inputs | None:
     if not torch.is_grad_enabled():
         return None
@@ -68,7 +68,7 @@ def tracked(
         clouds.flatten(t) if t is not None and t.requires_grad else None
         for t in (clouds.a, clouds.b, clouds.y, *parts)
     ]
-    found += [t if t is not None and t.requires_grad else None for t in (reg, wages)]
+    found += [t if t is not None and t.requires_grad else None for t in (reg, potential)]
     return Inputs(*found) if any(t is not None for t in found) else None
 
 

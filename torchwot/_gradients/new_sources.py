@@ -1,41 +1,36 @@
-"""The barycenters of best replies, with their derivative in the sources, the wages and the rest.
+"""The barycenters of best replies, with their derivative in the sources, v and the rest.
 
 A reply meets the optimality conditions of a solution, less the column sums, so the same `Variation`
 differentiates it.
 """
 
-from dataclasses import replace
-
 import torch
 
-from torchwot._gradients.face import Point
 from torchwot._gradients.implicit import linearised
 from torchwot._gradients.inputs import Inputs, tracked
-from torchwot._gradients.linearisation import RowLinearisation
 from torchwot._gradients.optimum import Optimum
-from torchwot._gradients.replies import Reply, best_reply
 from torchwot._gradients.variation import Variation
 from torchwot._problem import Clouds, Problem, Terms
-from torchwot._runtime.batch import dot, entries
+from torchwot._refine.face import Point
+from torchwot._refine.replies import Reply, best_reply, for_new_sources
+from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerProblem, PerSource, PerTarget, Tall
 
 _TOL = 1e-7  # on a reply's last step, which is far above its error; tighter meets rounding errors
-_FLAT = 1e-4  # of the slope, as the scale of a flat cost; more slows far sources, less loses digits
-_SAMPLED_ROWS = 16  # for that slope; more are a steadier guide, and cost a sort each
 _UNSETTLED = "the best reply of a new source was not found."
 
 
 def reply_barycenters(
-    clouds: Clouds, terms: Terms, problem: Problem, wages: PerTarget, reg: PerProblem | None
+    clouds: Clouds, terms: Terms, problem: Problem, potential: PerTarget, reg: PerProblem | None
 ) -> tuple[Tall, PerSource]:
-    """Also whether each reply was found. The wages are in the cost's own sign."""
+    """Also whether each reply was found. The potential is in the cost's own sign."""
     sign, y = -1 if terms.maximize else 1, clouds.flatten(clouds.y.detach())
     with torch.no_grad():
-        column = (sign * wages).where(problem.b > 0, 0)
-        problem = _with_scale(problem, column)
+        column = (sign * potential).where(problem.b > 0, 0)
+        problem = for_new_sources(problem, column)
         reply = best_reply(problem, column, _TOL)
         barycenters = reply.average(problem.b, y)
-    inputs = tracked(clouds, terms, problem, reply.moments, reg, wages)
+    inputs = tracked(clouds, terms, problem, reply.moments, reg, potential)
     if inputs is None:
         return barycenters, reply.is_settled
 
@@ -49,30 +44,21 @@ def reply_barycenters(
     return attached, reply.is_settled
 
 
-def _with_scale(problem: Problem, column: PerTarget) -> Problem:
-    """The curvature that a typical source sees over the targets, whatever outliers there are."""
-    z, b, points = problem.product_moments(), problem.b, problem.features.matrix
-    net = problem.reduced_costs(problem.convex.gradient(z), column=column).rows()
-    net = net[:, :: -(-problem.shape[1] // _SAMPLED_ROWS)]
-    scale = _FLAT * (net - net[..., :1]).abs().median(2).values.median(1).values
-    if not problem.convex.is_linear:
-        far = entries(points, (b * (points - z[:, :1]).square().sum(2)).argmax(1, keepdim=True))
-        times = problem.convex.hessian_operator(z)
-        for share, direction in ((1.0, far - z), (_FLAT, z)):
-            curvature = dot(direction, times(direction)).nan_to_num(0, 0, 0)
-            scale = scale.maximum(share * curvature.median(1).values)
-    return replace(problem, scale=scale.where(scale > 0, problem.scale), near_zero=None)
-
-
 def _as_optimum(
     problem: Problem, reply: Reply, column: PerTarget, batch_shape: tuple[int, ...]
 ) -> Optimum:
     density, gradient = reply.plan(problem.b).rows(), problem.convex.gradient(reply.moments)
-    is_found, row = reply.is_settled.all(1), torch.zeros_like(problem.a)
-    if not problem.unnormalized and not problem.reg:
-        slack = problem.reduced_costs(gradient, column=column).rows()
-        row = dot(density * slack, problem.b.unsqueeze(1))
+
+    def mean_cost() -> PerSource:
+        costs = problem.reduced_costs(gradient, column=column).rows()
+        return dot(density * costs, problem.b.unsqueeze(1))
+
+    # The rows' potential serves only to find ties, and under reg there are none.
+    row = (
+        torch.zeros_like(problem.a) if problem.reg else problem.rows.potential(problem.a, mean_cost)
+    )
+    is_found = reply.is_settled.all(1)
     point = Point(density, density > 0, gradient, row, column, is_found)
     doubts = {_UNSETTLED: ~is_found}
-    resistance = point.resistance(problem)
-    return Optimum.at(problem, point, resistance, batch_shape, doubts, RowLinearisation)
+    diagonal = point.diagonal(problem)
+    return Optimum.at(problem, point, diagonal, batch_shape, doubts)

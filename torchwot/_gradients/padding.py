@@ -3,19 +3,17 @@
 Such a potential is the rate at which the optimum changes as the point's weight rises from 0.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchwot._certify.convexity import has_hessian
-from torchwot._gradients.replies import among_hired, best_reply
 from torchwot._gradients.solved import Solved
-from torchwot._problem import Problem, Tangent, build_problem
+from torchwot._problem import Problem, Tangent, rebuilt_in_float64
+from torchwot._refine.replies import best_reply, without_empty_targets
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import PerSource, PerTarget
 
-_REPLY_TOL = 1e-3  # the error of a profit is about its square; a tighter one takes more steps
+_REPLY_TOL = 1e-3  # the error of a value is about its square; a tighter one takes more steps
 
 
 def price_padding(
@@ -23,7 +21,7 @@ def price_padding(
 ) -> tuple[PerSource, PerTarget]:
     """Replace the copies' potentials, where the padding's own coordinates give finite ones.
 
-    A padded source gets a feasible potential from one tangent, or if ``tight`` its best response.
+    A padded source gets a feasible potential from one tangent, or if ``tight`` its best reply.
     """
     problem, certificate = solved.problem, solved.result.certificate
     given = _problem_as_given(solved)
@@ -34,36 +32,35 @@ def price_padding(
     if given.features.is_identity:
         gradient = torch.where(has_column.unsqueeze(1), gradient, own.gradient).nan_to_num()
 
-    row = torch.zeros_like(u) if problem.unnormalized else u - dual.tangent.intercept
+    row = problem.rows.potential(problem.a, lambda: u - dual.tangent.intercept)
     row = torch.where(has_row, row, -1e100 * problem.scale.unsqueeze(1))
-    column = given.reduced_costs(gradient, row=row).column_minima(problem.a, problem.reg)
+    column = given.column_potential(gradient, row)
     v = torch.where(has_column | ~_is_representable(column, problem), v, column)
 
-    if problem.unnormalized and given.convex.is_linear:
+    # A row that may take any size makes a tangent's bound infinite, unless the cost is linear.
+    may_grow = not problem.rows.is_exact
+    if may_grow and given.convex.is_linear:
         return torch.where(has_row, u, 0.0), v
     fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
-    wants_reply = not given.convex.is_linear and fits and (tight or problem.unnormalized)
+    wants_reply = not given.convex.is_linear and fits and (tight or may_grow)
     if wants_reply and has_hessian(problem) and not problem.convex.has_kinks:
-        profit = best_reply(*among_hired(given, v), _REPLY_TOL).value
+        own_value = best_reply(*without_empty_targets(given, v), _REPLY_TOL).value
     else:
         # A derivative in one weight leaves other empty points empty; potentials must cover them.
         open_to = v.where(has_column, -1e100 * problem.scale.unsqueeze(1)) if tight else v
-        profit = _tangent_profit(given, own, open_to)
-    return torch.where(has_row | ~_is_representable(profit, problem), u, profit), v
+        own_value = _tangent_bound(given, own, open_to)
+    return torch.where(has_row | ~_is_representable(own_value, problem), u, own_value), v
 
 
 def _problem_as_given(solved: Solved) -> Problem:
-    clouds, problem = solved.clouds.as_given(), solved.problem
-    storage = replace(problem.storage, dtype=torch.float64)
-    terms = solved.terms_on(clouds)
-    given = build_problem(clouds, terms, storage, problem.unnormalized, problem.reg, measured=False)
-    return replace(given, scale=problem.scale)
+    clouds = solved.clouds.as_given()
+    return rebuilt_in_float64(solved.problem, clouds, solved.terms_on(clouds), measured=False)
 
 
 def _is_representable(potential: Tensor, problem: Problem) -> Tensor:
     return potential.abs() < min(torch.finfo(problem.result_dtype).max, 1e90)
 
 
-def _tangent_profit(problem: Problem, tangent: Tangent, v: PerTarget) -> PerSource:
+def _tangent_bound(problem: Problem, tangent: Tangent, v: PerTarget) -> PerSource:
     reduced = problem.reduced_costs(tangent.gradient, column=v)
     return tangent.intercept + reduced.row_minima(problem.b, problem.reg)

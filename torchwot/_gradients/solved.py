@@ -7,10 +7,11 @@ from functools import cached_property
 import torch
 
 from torchwot._certify import Certificate, SolverResult, StoppingCriteria
-from torchwot._gradients.optimum import Optimum, find_optimum, refusal
+from torchwot._gradients.optimum import Optimum, find_optimum
 from torchwot._gradients.sparse import sparse_optimum
 from torchwot._pairs import Sparse
-from torchwot._problem import Clouds, Problem, Terms, build_problem
+from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
+from torchwot._refine.exact import refusal
 from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.shapes import PerProblem
@@ -97,7 +98,7 @@ class Solved:
             return self
         if self.terms.pair_cost is None:
             return replace(self, problem=old.to(torch.float64))
-        storage, terms = replace(old.storage, dtype=torch.float64), self.terms_on(self.clouds)
+        terms = self.terms_on(self.clouds)
         with torch.no_grad():
-            problem = build_problem(self.clouds, terms, storage, old.unnormalized, old.reg)
+            problem = rebuilt_in_float64(old, self.clouds, terms)
         return replace(self, terms=terms, problem=problem)

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torchwot._gradients.inputs import Inputs
-from torchwot._gradients.layout import Entries
-from torchwot._gradients.linearisation import Load
 from torchwot._gradients.optimum import Optimum
-from torchwot._problem.kkt import KKTStep
+from torchwot._linalg import Residual, Step
+from torchwot._pairs.layout import Entries
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
@@ -25,7 +24,7 @@ class Variation:
 
     def __init__(self, optimum: Optimum, delta: Inputs, y: Thin, sign: int) -> None:
         self._optimum, self._y, self._sign = optimum, y, sign
-        problem, system = self._problem, self._system = optimum.problem, optimum.linearisation
+        problem, system = self._problem, self._system = optimum.problem, optimum.system
         self._layout, self._density = system.layout, system.density
 
         def given(change: Tensor | None, like: Tensor) -> Tensor:
@@ -38,33 +37,35 @@ class Variation:
         self._dfeatures, self._drequired = delta.features, delta.required_moments
         self._dconvex = sign * given(delta.convex, problem.a)
         self._dgradient = sign * given(delta.gradient, system.z)
-        self._dwages = None if delta.wages is None else sign * delta.wages
+        self._dpotential = None if delta.potential is None else sign * delta.potential
         self._dcost = None if delta.pair_cost is None else sign * delta.pair_cost
 
     @cached_property
-    def _force(self) -> Entries:
+    def _stationarity(self) -> Entries:
         """What δ does to each pair's optimality condition, at a fixed solution."""
-        force = -self._system.on_pairs(self._dgradient)
+        stationarity = -self._system.on_pairs(self._dgradient)
         if self._dcost is not None:
-            force = force - self._dcost
+            stationarity = stationarity - self._dcost
         if self._dfeatures is not None:
-            force = force - self._layout.outer(self._optimum.point.gradient, self._dfeatures)
+            stationarity = stationarity - self._layout.outer(
+                self._optimum.point.gradient, self._dfeatures
+            )
         if self._dreg is not None:
-            force = force - per_problem(self._dreg, self._density) * self._log_density
-        if self._dwages is not None:
-            force = force + self._layout.across(self._dwages)
-        return force
+            stationarity = stationarity - per_problem(self._dreg, self._density) * self._log_density
+        if self._dpotential is not None:
+            stationarity = stationarity + self._layout.across(self._dpotential)
+        return stationarity
 
     @cached_property
-    def _step(self) -> KKTStep:
-        """The response to that force, and to what δ does to the constraints."""
+    def _step(self) -> Step:
+        """The response to that, and to what δ does to the constraints."""
         layout, density = self._layout, self._density
-        row = -layout.row_sums(density, self._db) * (not self._problem.unnormalized)
-        column = -layout.column_sums(density, self._da)
+        row = self._problem.rows.binding(-layout.row_sums(density, self._db))
+        column = self._problem.columns.binding(-layout.column_sums(density, self._da))
         moments = -self._moments_at_a_fixed_density
         if self._drequired is not None:
             moments = moments + self._drequired
-        return KKTStep(*_Response.apply(self._optimum, self._force, row, column, moments))
+        return Step(*_Response.apply(self._optimum, self._stationarity, row, column, moments))
 
     @cached_property
     def _moments_at_a_fixed_density(self) -> Moments:
@@ -97,20 +98,20 @@ class Variation:
     def _growth(self) -> Entries:
         """Of ``log π = −S / reg``, which holds where π itself has underflowed."""
         step, layout = self._step, self._layout
-        relief = layout.down(step.row) + layout.across(step.column)
-        return (self._force + relief - self._system.on_pairs(step.gradient)) / self._problem.reg
+        potentials = layout.down(step.row) + layout.across(step.column)
+        return (
+            self._stationarity + potentials - self._system.on_pairs(step.gradient)
+        ) / self._problem.reg
 
     @property
     def barycenters(self) -> Tall:
-        if self._problem.unnormalized:
-            return self._averages(self._y, self._dy)
-        # Rows sum to 1, so an offset of y would only cancel, and cost digits.
-        mean = self._problem.b.unsqueeze(1) @ self._y
-        return self._averages(self._y - mean, self._dy)
+        # Where rows sum to 1, an offset of y would only cancel, and cost digits.
+        y = self._problem.rows.centred(self._y, lambda: self._problem.b.unsqueeze(1) @ self._y)
+        return self._averages(y, self._dy)
 
     @property
     def sizes(self) -> PerSource | None:
-        if not self._problem.unnormalized:
+        if self._problem.rows.is_exact:
             return None
         return self._averages(torch.ones_like(self._y[..., :1]), None).squeeze(2)
 
@@ -149,14 +150,14 @@ class Variation:
     @cached_property
     def potential_b(self) -> PerTarget:
         b, change = self._problem.b, self._step.column + self._tilt
-        if not self._problem.unnormalized:
+        if self._problem.is_balanced:
             level = dot(b, change) + dot(self._db, self._optimum.point.column)
             change = change - level.unsqueeze(1)
         return self._sign * change * (b > 0)
 
     @property
     def potential_a(self) -> PerSource:
-        """A profit is its firm's optimum, so by the envelope theorem K does not enter."""
+        """It is the value of its row's own optimum, so by the envelope theorem K does not enter."""
         problem, layout, density = self._problem, self._layout, self._density
         b, gradient = problem.b, self._optimum.point.gradient
         per_target = self._sign * b * self.potential_b + problem.reg * self._db
@@ -207,17 +208,19 @@ def _among_present(weights: Tensor, change: Tensor) -> Tensor:
 
 
 class _Response(torch.autograd.Function):
-    """`Optimum.response`. In the weights of `Linearisation.energy` it is its own transpose."""
+    """`Optimum.response`. In the weights of `KKTSystem.product` it is its own transpose."""
 
     @staticmethod
-    def forward(ctx: Any, optimum: Optimum, *load: Tensor) -> Any:
+    def forward(ctx: Any, optimum: Optimum, *residual: Tensor) -> Any:
         ctx.optimum = optimum
-        with full_precision(load[0].device):
-            return tuple(vars(optimum.response(Load(*load))).values())
+        with full_precision(residual[0].device):
+            return tuple(vars(optimum.response(Residual(*residual))).values())
 
     @staticmethod
-    def backward(ctx: Any, force: Entries, row: Tensor, column: Tensor, moments: Tensor) -> Any:
-        problem, layout = ctx.optimum.problem, ctx.optimum.linearisation.layout
+    def backward(
+        ctx: Any, stationarity: Entries, row: Tensor, column: Tensor, moments: Tensor
+    ) -> Any:
+        problem, layout = ctx.optimum.problem, ctx.optimum.system.layout
 
         weights = layout.weights(problem.a, problem.b), problem.a, problem.b
 
@@ -225,5 +228,7 @@ class _Response(torch.autograd.Function):
             return parts[0] * pairs, -parts[1] * a, -parts[2] * b, parts[3] * a.unsqueeze(2)
 
         inverses = (w.reciprocal().nan_to_num(0, 0) for w in weights)
-        step = _Response.apply(ctx.optimum, *weighted((force, row, column, moments), *inverses))
+        step = _Response.apply(
+            ctx.optimum, *weighted((stationarity, row, column, moments), *inverses)
+        )
         return None, *weighted(step, *weights)

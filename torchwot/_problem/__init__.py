@@ -5,4 +5,5 @@ from torchwot._problem.convex import CostTerm, MomentConstraint, NormTerm, Quadr
 from torchwot._problem.functions import ConvexFunction, QuadraticForm, UserFunction
 from torchwot._problem.objective import Embedding, LinearTerm
 from torchwot._problem.problem import Problem
-from torchwot._problem.setup import Terms, build_problem
+from torchwot._problem.setup import build_problem, rebuilt_in_float64
+from torchwot._problem.terms import Terms

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchwot._problem.clouds import fill_padding
 from torchwot._problem.functions import ConvexFunction, QuadraticForm
-from torchwot._runtime.batch import dot, map_tensors
+from torchwot._problem.objective import Features
+from torchwot._runtime.batch import dot, entries, map_tensors
 from torchwot._runtime.shapes import Blocks, Moments, PerProblem, PerSource, PerTarget
 
 
@@ -19,6 +20,9 @@ class Tangent:
 
     gradient: Moments
     intercept: PerSource  # at best −h*(gradient), for h* the conjugate
+
+    def at(self, z: Moments) -> PerSource:
+        return self.intercept + dot(self.gradient, z)
 
 
 class ConvexTerm:
@@ -62,6 +66,32 @@ class ConvexTerm:
     def hessian_operator(self, z: Moments) -> Callable[[Moments], Moments]:
         return torch.zeros_like
 
+    def typical_rise(
+        self, a: PerSource, b: PerTarget, features: Features, z: Moments, tangent: Tangent
+    ) -> PerProblem:
+        """How far h rises above its tangent at the product plan's z, halfway to a far target."""
+        centre = z[:, :1]
+        if features.is_identity:
+            far = torch.zeros_like(centre).scatter_(2, b.argmax(1).view(-1, 1, 1), 1)
+        else:
+            remoteness = b * (features.matrix - centre).square().sum(2)
+            far = entries(features.matrix, remoteness.argmax(1, keepdim=True))
+        halfway = centre.lerp(far, 0.5).expand_as(tangent.gradient)
+        rise = self.value(halfway) - tangent.at(halfway)
+        return dot(a, rise).nan_to_num(0, 0, 0)
+
+    def projected(self, z: Moments) -> Moments:
+        """The nearest moments at which h is finite."""
+        return z
+
+    def violation(self, z: Moments) -> PerProblem:
+        """The worst distance from those, in units of what counts as rounding error."""
+        return z.new_zeros(len(z))
+
+    def worth_of_slack(self, a: PerSource, gradient: Moments) -> PerProblem | float:
+        """The most that such an error can gain under this gradient."""
+        return 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class MomentConstraint(ConvexTerm):
@@ -75,9 +105,14 @@ class MomentConstraint(ConvexTerm):
     def tangent_with_gradient(self, gradient: Moments) -> Tangent:
         return Tangent(gradient, -dot(gradient, self.required))
 
+    def projected(self, z: Moments) -> Moments:
+        return self.required
+
     def violation(self, z: Moments) -> PerProblem:
-        """The worst, in units of the slack."""
         return ((z - self.required).abs() / self.slack).amax((1, 2))
+
+    def worth_of_slack(self, a: PerSource, gradient: Moments) -> PerProblem:
+        return dot(a, dot(gradient.abs(), self.slack))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +140,12 @@ class NormTerm(ConvexTerm):
     def tangent_with_gradient(self, gradient: Moments) -> Tangent:
         gradient = self._in_ball(gradient)
         return Tangent(gradient, -dot(gradient, self.required))
+
+    def typical_rise(
+        self, a: PerSource, b: PerTarget, features: Features, z: Moments, tangent: Tangent
+    ) -> PerProblem:
+        """It may be flat over all the targets, so its value stands in."""
+        return dot(a, self.value(z))
 
     def _in_ball(self, gradient: Moments) -> Moments:
         if self.p == 1:
@@ -167,6 +208,15 @@ class QuadraticTerm(ConvexTerm):
 
     def hessian_operator(self, z: Moments) -> Callable[[Moments], Moments]:
         return self.form.times
+
+    def typical_rise(
+        self, a: PerSource, b: PerTarget, features: Features, z: Moments, tangent: Tangent
+    ) -> PerProblem:
+        """Its mean over the targets costs less."""
+        matrix = self.form.matrix
+        if features.is_identity:
+            return dot(b, matrix.diagonal(dim1=1, dim2=2)) / 2
+        return dot(b, dot((features.matrix - z[:, :1]).square(), matrix)) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,230 +1,218 @@
-"""The linearised optimality conditions, for interior-point steps and for implicit gradients.
+"""The optimality conditions, linearised on the pairs in use.
 
-For a right-hand side ``rhs`` and a positive scaling D, find dπ, du, dv and dλ with
-
-    dπ_ij = D_ij (rhs_ij + du_i + dv_j − dλ_i·Φ_j)
-    dλ_i  = L_i L_iᵀ (Σ_j b_j dπ_ij Φ_j − moment_residual_i)
-    Σ_j b_j dπ_ij = row_residual_i  (WOT only),      Σ_i a_i dπ_ij = column_residual_j.
-
-With ``y_i = (du_i, dλ_i)`` and ``Ψ_j = (−1, Φ_j)``, the first line is ``D (rhs + dv − y·Ψ)``. Put
-in the others, it leaves the normal equations in y and dv, with the weights ``W = D diag(b)``.
-Each y_i comes from a system of size d + 1. What is left is ``diag(Σ_i a_i W_i) − UᵀU`` in dv, with
-d + 1 rows of U for each i. See Nocedal and Wright, "Numerical Optimization" (2006), section 16.2,
-for this use of the Schur complement.
+This is the system of `torchwot._linalg.system`, with ``1 / D = reg / π`` on those pairs and dπ = 0
+on the others. Without ``reg`` that diagonal is 0, and the system is often singular. It is therefore
+prepared with a small floor under the diagonal, and the answer is refined against the true one: the
+proximal method of multipliers (Rockafellar, 1976). If a solution exists, this converges to one.
+If none does, a residual stays, which shows that the system asks for what is not unique.
 """
 
+import copy
 import math
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import replace
+from functools import cached_property
 
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
+from torchwot._linalg import Residual, Step, System
+from torchwot._linalg.dense import DenseSystem
+from torchwot._linalg.iterative import HessianProducts, IterativeSystem
+from torchwot._pairs import Dense
+from torchwot._pairs.layout import ClusteredLayout, Entries, Layout
+from torchwot._problem.barrier import BarrierPoint
 from torchwot._problem.clouds import fill_padding
+from torchwot._problem.curvature import curvature_at
 from torchwot._problem.problem import Problem
-from torchwot._runtime.shapes import (
-    Blocks,
-    Moments,
-    PerPair,
-    PerProblem,
-    PerSource,
-    PerTarget,
-    Tall,
-)
+from torchwot._runtime.batch import dot, map_tensors
+from torchwot._runtime.memory import newton_bytes
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource
 
-# The system in dv is singular: constants in WOT, and more where the support falls apart.
-RIDGE = 1e-13  # more always factors, and leaves more of the marginals unmet
-_ROW_RIDGE = 3e-3  # of that, for a row on one point, where more softens a martingale
-_LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
-_PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
-_KINKED_PROXIMAL_WEIGHT = 1e-5  # a row at its kink is as stiff as a martingale's
-_CONSTRAINED_PROXIMAL_WEIGHT = 1e-4  # a martingale often has no interior, and large multipliers
-_NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
-_MOST_BANDS = 4  # likewise, and each is one more call
-_CONSTRAINT_STIFFNESS = 1e11  # stiffer holds a martingale sooner, and loses digits
-_TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
-
-
-@dataclass(frozen=True, eq=False)
-class RowModel:
-    """The part of the normal equations that does not depend on D.
-
-    Row i's system is inverted as ``R (Rᵀ Ψ W_i Ψᵀ R + E)⁻¹ Rᵀ``, which allows a singular Hessian.
-    """
-
-    a: PerSource  # positive, so that padded rows can be solved for too
-    basis: Annotated[Tensor, "B d+1 m"]  # Ψ
-    root: Blocks  # R = diag(1, L_i), less the column of du in WOTUK
-    weighted_root: Blocks  # √a_i Rᵀ
-    compliance: Tall  # the diagonal of E: 0 for the mass, which cannot give, and 1 for a moment
-
-
-def row_model(problem: Problem, root: Blocks | None) -> RowModel:
-    """``root`` holds the L_i; None leaves the moments out."""
-    a, b = problem.a.clamp(min=_LEAST_WEIGHT), problem.b
-    features = b.new_empty(*b.shape, 0) if root is None else problem.features.matrix
-    basis = pad(features.mT, (0, 0, 1, 0), value=-1.0).contiguous()
-    if root is None:
-        root = a.new_zeros(*a.shape, 1, 1)
-    else:
-        root = pad(root.expand(*a.shape, -1, -1), (1, 0, 1, 0))
-    compliance = torch.ones_like(root[:, :1, 0])
-    if not problem.unnormalized:
-        root[..., 0, 0].fill_(1)
-        compliance[..., 0].fill_(_TINY)
-    elif features.shape[2]:
-        root, compliance = root[..., 1:], compliance[..., 1:]
-    return RowModel(a, basis, root, root.mT * a.sqrt()[..., None, None], compliance)
-
-
-class NormalEquations:
-    """One factorisation, in float64, after which a solve is a few matrix products."""
-
-    def __init__(
-        self, problem: Problem, rows: RowModel, weights: PerPair, ridge: PerProblem
-    ) -> None:
-        self._padding, self._basis = problem.column_padding, rows.basis
-        self._a = rows.a.unsqueeze(1)
-        weighted = rows.basis.unsqueeze(1) * weights.unsqueeze(2)
-        self._factors = _row_factors(rows, weighted, ridge)
-        # These two stay apart: multiplying them out would square their condition number.
-        self._cofactors = self._factors.mT / rows.a[..., None, None]
-        self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
-
-        diagonal = torch.bmm(self._a, weights)
-        self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=_TINY)
-        # Of [[I, −U], [−Uᵀ, diagonal]], eliminate the larger side.
-        self._wide = coupling / diagonal if coupling.shape[1] < coupling.shape[2] else None
-        if self._wide is None:
-            matrix = _lower_complement(diagonal[:, 0], coupling.mT, coupling)
-        else:
-            matrix = _lower_complement(torch.ones_like(coupling[..., 0]), self._wide, coupling.mT)
-        self._cholesky, failures = torch.linalg.cholesky_ex(matrix)
-        self.factored = failures == 0
-
-    def solve(
-        self, flow: PerPair, row_sums: Tall, column_sums: PerTarget
-    ) -> tuple[Tall, PerTarget]:
-        """The y and dv that give ``flow + W (dv − y·Ψ)`` these sums, against Ψ and against a."""
-        excess = torch.baddbmm(row_sums, flow, self._basis.mT, beta=-1)
-        relief = (self._factors @ excess.unsqueeze(3)).view(len(flow), 1, -1)
-        shortfall = torch.baddbmm(column_sums.unsqueeze(1), self._a, flow, alpha=-1)
-        if self._wide is None:
-            column = self._back_substitute(shortfall.baddbmm_(relief, self._coupling))
-            relief.baddbmm_(column, self._coupling.mT)
-        else:
-            relief = self._back_substitute(relief.baddbmm_(shortfall, self._wide.mT))
-            column = shortfall.baddbmm_(relief, self._coupling).div_(self._diagonal)
-        multipliers = self._cofactors @ relief.view(*excess.shape[:2], -1, 1)
-        return multipliers.squeeze(3), fill_padding(column.squeeze(1), self._padding)
-
-    def _back_substitute(self, vector: Tensor) -> Tensor:
-        # One call of cholesky_solve would copy the factor, which takes longer than the solve.
-        half = torch.linalg.solve_triangular(self._cholesky, vector.mT, upper=False)
-        return torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).mT
-
-
-@dataclass(frozen=True, eq=False)
-class KKTStep:
-    density: PerPair
-    row: PerSource
-    column: PerTarget
-    gradient: Moments
+_FLOOR = 1e-6  # over the scale; a lower one loses digits, and a higher one takes more rounds
+_ROW_FLOOR = 1e-9  # likewise; rows that are solved apart lose fewer digits
+_LEAST_SLACK = 1e-10  # likewise, on a barrier
+_COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
+_MOST_ROUNDS = 20  # of refinement; most systems need two or three
+_EXACT = 1e-11  # a relative residual that another round would not improve on
+_PROGRESS = 0.7  # of the residual, in a round; a higher one refines on for less gain
+_FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
+_SMALL_SYSTEM = 2**26  # multiplications; one factorisation then beats the overhead of many steps
 
 
 class KKTSystem:
-    """The system as it is written above. ``root`` holds the L_i; None leaves the moments out."""
+    """At a float64 density and its moments. It is factored once, when a solve first asks."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        scaling: PerPair,
-        root: Blocks | None = None,
-        ridge: Tensor | float = RIDGE,
-    ) -> None:
-        rows = row_model(problem, root)
-        self._b, self._scaling, self._basis = problem.b, scaling, rows.basis
-        self._weights = scaling * problem.b.unsqueeze(1)
-        ridge = ridge * torch.ones_like(problem.scale)
-        self._equations = NormalEquations(problem, rows, self._weights, ridge)
-        self.factored = self._equations.factored
+    layout = Layout()
 
-    def solve(
-        self,
-        rhs: PerPair,
-        row_residual: PerSource,
-        column_residual: PerTarget,
-        moment_residual: Moments | None = None,
-    ) -> KKTStep:
-        row_sums = pad(-row_residual.unsqueeze(2), (0, self._basis.shape[1] - 1))
-        if moment_residual is not None:
-            row_sums[..., 1:] = moment_residual
-        y, column = self._equations.solve(self._weights * rhs, row_sums, self._b * column_residual)
-        density = (rhs + column.unsqueeze(1)).baddbmm_(y, self._basis, alpha=-1).mul_(self._scaling)
-        return KKTStep(density, y[..., 0], column, y[..., 1:])
+    def __init__(self, problem: Problem, z: Moments, density: Entries, diagonal: Entries) -> None:
+        """``diagonal`` is ``1 / D``, which is infinite on the pairs that stay empty."""
+        self.problem, self.z, self.density, self._diagonal = problem, z, density, diagonal
+        self._hessian_times = problem.convex.hessian_operator(z)
+        self._curvature = None if self._prefers_conjugate_gradients() else curvature_at(problem, z)
+
+    def moments(self, density: Entries) -> Moments:
+        b, features = self.problem.b, self.problem.features
+        if features.is_identity:
+            return density * self.layout.across(b)
+        return self.layout.times(density, b.unsqueeze(2) * features.matrix)
+
+    def on_pairs(self, gradient: Moments) -> Entries:
+        features = self.problem.features
+        return gradient if features.is_identity else self.layout.outer(gradient, features.matrix)
+
+    def solve(self, given: Residual, tol: float = _EXACT) -> tuple[Step, PerProblem]:
+        """The step, and the share of the residual that it leaves."""
+        left, step = self._before_a_step(given), None
+        size = self._norm(left).clamp(min=1e-300)
+        error = torch.ones_like(size)
+        for _ in range(_MOST_ROUNDS):
+            moments = left.moments if self.problem.convex.is_constraint else None
+            correction = self._system.solve(left.stationarity, left.row, left.column, moments)
+            step = correction if step is None else map_tensors(torch.add, step, correction)
+            step, left = self._after(step, given)
+            previous, error = error, self._norm(left) / size
+            if not ((error > tol) & (error < _PROGRESS * previous)).any():
+                break
+        assert step is not None
+        return step, error
+
+    def product(self, residual: Residual, step: Step) -> tuple[PerProblem, PerProblem]:
+        """The one under which the system is symmetric, and the size to compare it with."""
+        a, b = self.problem.a, self.problem.b
+        per_row = self.layout.row_sums(residual.stationarity * step.density, b)
+        per_row = per_row - residual.row * step.row + dot(residual.moments, step.gradient)
+        product = dot(a, per_row) - dot(b, residual.column * step.column)
+        size = self._norm(self._before_a_step(residual)).square() * self.problem.scale
+        return product, size + product.abs()
+
+    def with_pairs(self, added: Entries) -> "KKTSystem":
+        """With these pairs in use too."""
+        other = copy.copy(self)
+        for name in ("_finite_diagonal", "_density_in_use", "_system"):
+            vars(other).pop(name, None)
+        other._diagonal = self._diagonal.masked_fill(added, 0)
+        return other
+
+    def _before_a_step(self, given: Residual) -> Residual:
+        """With dπ = 0 the gradient still moves, by ``dλ = −∇²h e``."""
+        rows, columns = self.problem.rows, self.problem.columns
+        stationarity = given.stationarity + self.on_pairs(self._hessian_times(given.moments))
+        sums = rows.binding(given.row), columns.binding(given.column)
+        return Residual(stationarity, *sums, given.moments)
+
+    def _after(self, step: Step, given: Residual) -> tuple[Step, Residual]:
+        """The step with the true Hessian's dλ, and what it leaves of the residual."""
+        problem, layout = self.problem, self.layout
+        moments = given.moments - self.moments(step.density)
+        if not problem.convex.is_constraint:
+            step = replace(step, gradient=-self._hessian_times(moments))
+        stationarity = given.stationarity - self.on_pairs(step.gradient)
+        stationarity.add_(layout.down(step.row)).add_(layout.across(step.column))
+        stationarity.addcmul_(self._finite_diagonal, step.density, value=-1)
+        row = problem.rows.binding(given.row - layout.row_sums(step.density, problem.b))
+        column = problem.columns.binding(given.column - layout.column_sums(step.density, problem.a))
+        return step, Residual(stationarity, row, column, moments)
+
+    def _norm(self, residual: Residual) -> PerProblem:
+        problem = self.problem
+        per_pair = residual.stationarity.square().mul_(self._density_in_use)
+        per_row = self.layout.row_sums(per_pair, problem.b) / problem.scale.square().unsqueeze(1)
+        per_row += residual.row.square()
+        if problem.convex.is_constraint:
+            reach = problem.features.matrix.abs().amax((1, 2), keepdim=True).clamp(min=1e-100)
+            per_row += (residual.moments / reach).square().sum(2)
+        return (dot(problem.a, per_row) + dot(problem.b, residual.column.square())).sqrt()
+
+    @cached_property
+    def _finite_diagonal(self) -> Entries:
+        return self._diagonal.nan_to_num(0, 0)
+
+    @cached_property
+    def _density_in_use(self) -> Entries:
+        return self.density.where(self._diagonal.isfinite(), 0)
+
+    @cached_property
+    def _system(self) -> System:
+        problem = self.problem
+        a = fill_padding(problem.a, problem.row_padding)
+        b = fill_padding(problem.b, problem.column_padding)
+        floor = (a.unsqueeze(2) + b.unsqueeze(1)).mul_(self._floor().unsqueeze(2))
+        scaling = self._diagonal.maximum(floor).reciprocal_()
+        if self._prefers_conjugate_gradients():
+            return IterativeSystem(problem.marginals, scaling, self._hessian_products())
+        return DenseSystem(problem.marginals, scaling, self._curvature)
+
+    def _floor(self) -> PerSource:
+        problem, scale = self.problem, self.problem.local_scale.unsqueeze(1)
+        if problem.marginals.columns.has_potential:
+            return _FLOOR * scale
+        if problem.rows.is_exact or problem.convex.is_quadratic:
+            return _ROW_FLOOR * scale
+        # Rows that nothing holds can differ in size by many orders, so each has its own curvature.
+        mix = self.z / self.layout.row_sums(self.density, problem.b).unsqueeze(2)
+        curvature = dot(mix, self._hessian_times(mix))
+        return _ROW_FLOOR * curvature.where(curvature > 0, scale)
+
+    def _prefers_conjugate_gradients(self) -> bool:
+        problem = self.problem
+        (_, n, m), d = problem.shape, problem.features.count
+        is_large = d > _FEW_MOMENTS and n * m * m * d > _SMALL_SYSTEM
+        fits = problem.storage.has_room(newton_bytes(problem.shape, d))
+        return not problem.convex.is_linear and (is_large or not fits)
+
+    def _hessian_products(self) -> HessianProducts:
+        problem, hessian_times = self.problem, self._hessian_times
+        return HessianProducts(
+            lambda density: hessian_times(problem.moments(Dense(density))),
+            problem.features.on_pairs,
+            self._hessian_diagonal(),
+        )
+
+    def _hessian_diagonal(self) -> PerPair:
+        """An estimate that takes each row's Hessian for a multiple of the identity."""
+        problem, z = self.problem, self.z
+        signs = scrambled(z).sign()
+        multiple = (self._hessian_times(signs.expand_as(z)) * signs).mean(2, keepdim=True)
+        weighted = multiple.clamp(min=0).nan_to_num(0, 0) * problem.b.unsqueeze(1)
+        if problem.features.is_identity:
+            return weighted
+        # A row of a fixed sum can add to one pair only by taking from the rest, which lie around z.
+        centre = problem.rows.least_sum * z
+        return weighted * torch.cdist(centre, problem.features.matrix).square()
 
 
-def factored(problem: Problem, scaling: PerPair, root: Blocks | None) -> KKTSystem:
-    """A system whose ridge is raised until it factors. This reads from the device."""
-    ridge = torch.full_like(problem.scale, RIDGE)
-    for _ in range(4):
-        system = KKTSystem(problem, scaling, root, ridge)
-        if system.factored.all():
-            break
-        ridge = torch.where(system.factored, ridge, ridge * 30)
-    return system
+class BarrierKKTSystem(KKTSystem):
+    """At a sparse point of the central path, where ``1 / D = S / π``."""
+
+    layout: ClusteredLayout
+
+    def __init__(self, problem: Problem, barrier: BarrierPoint) -> None:
+        self.problem, self.layout = problem, ClusteredLayout(barrier.plan, barrier.label, problem.b)
+        density = barrier.plan.density.clone()
+        diagonal = (barrier.slack.density / density).where(density > 0, torch.inf)
+        super().__init__(problem, self.moments(density), density, diagonal)
+
+    def solve(self, given: Residual, tol: float = _EXACT) -> tuple[Step, PerProblem]:
+        """A cluster can answer only for the sum of its members' columns."""
+        column = self.layout.spread(self.layout.averages(given.column))
+        return super().solve(replace(given, column=column), tol)
+
+    def _prefers_conjugate_gradients(self) -> bool:
+        return False
+
+    @cached_property
+    def _system(self) -> System:
+        from torchwot._linalg.sparse import SparseSystem  # Numba is slow to load
+
+        problem, density = self.problem, self.density
+        assert self._curvature is not None
+        diagonal = self._diagonal.maximum(_LEAST_SLACK * problem.local_scale.unsqueeze(1) / density)
+        ridge = _COLUMN_RIDGE / problem.scale
+        return SparseSystem(
+            problem.marginals, self.layout, diagonal, self._curvature, density, self.z, ridge
+        )
 
 
-def stiffness_floor(problem: Problem) -> PerPair:
-    """A proximal term to add to ``1 / D``. Without it D grows until rounding drowns the step."""
-    weight = _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _PROXIMAL_WEIGHT
-    floor = problem.fine_share(weight).unsqueeze(1)
-    if problem.convex.is_constraint:
-        floor = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
-    # It charges a move against the weights of both its ends, but in WOTUK a light firm may grow.
-    by_rows = floor * problem.b * (not problem.unnormalized)
-    return (floor * problem.a.clamp(min=_LEAST_WEIGHT)).unsqueeze(2) + by_rows.unsqueeze(1)
-
-
-def _row_factors(
-    rows: RowModel, weighted: Annotated[Tensor, "B n d+1 m"], ridge: PerProblem
-) -> Blocks:
-    """K_i such that ``K_iᵀ K_i / a_i`` inverts row i's own system. ``weighted`` is ``Ψ W_i``."""
-    gram = torch.bmm(weighted.flatten(1, 2), rows.basis.mT).unflatten(1, weighted.shape[1:3])
-    matrix = rows.root.mT @ gram @ rows.root
-    diagonal = matrix.diagonal(dim1=2, dim2=3)
-    diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1), value=_ROW_RIDGE).add_(rows.compliance)
-    cholesky = torch.linalg.cholesky_ex(matrix).L
-    return torch.linalg.solve_triangular(cholesky, rows.weighted_root, upper=False)
-
-
-def _lower_complement(diagonal: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """The lower triangle of ``diag(diagonal) − left right``, skipping most of the upper one."""
-    matrix, size = torch.diag_embed(diagonal), diagonal.shape[1]
-    bands = min(max(1, size // _NARROWEST_BAND), _MOST_BANDS)
-    width = 8 * math.ceil(size / bands / 8)  # BLAS works in tiles
-    for first in range(0, size, width):
-        last = first + width
-        matrix[:, first:last, :last].baddbmm_(left[:, first:last], right[:, :, :last], alpha=-1)
-    return matrix
-
-
-def curvature_root(problem: Problem, z: Moments, damping: PerSource | None = None) -> Blocks | None:
-    """The factors L_i of ``∇²h_i + damping_i I``. A constraint on z is a very stiff spring."""
-    if problem.features.count == 0:
-        return None
-    reach = problem.features.matrix.abs().amax(1)
-    reach = torch.where(reach > 0, reach, 1.0)
-    natural = (problem.scale.unsqueeze(1) / reach.square()).unsqueeze(1)
-    if problem.convex.is_constraint:
-        return torch.diag_embed((natural * _CONSTRAINT_STIFFNESS).sqrt())
-    hessian = problem.convex.hessian(z)
-    # Hessians can be singular, and then rounding makes them slightly indefinite.
-    diagonal = hessian.diagonal(dim1=2, dim2=3).abs()
-    jitter = 100 * problem.convex.resolution * (diagonal + natural)
-    if damping is not None:
-        jitter = jitter + damping.unsqueeze(2)
-    root, failures = torch.linalg.cholesky_ex(hessian + torch.diag_embed(jitter))
-    fallback = torch.diag_embed(diagonal.nan_to_num(posinf=0).sqrt())
-    return torch.where((failures == 0)[..., None, None] & root.isfinite(), root, fallback)
+def scrambled(like: torch.Tensor) -> torch.Tensor:
+    """A vector along the last dimension that no structure shares, and that needs no generator."""
+    places = torch.arange(like.shape[-1], device=like.device, dtype=like.dtype)
+    return (places.square() * math.e).cos()

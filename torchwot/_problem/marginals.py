@@ -1,23 +1,136 @@
-"""What is asked of a plan's sums along one side: its rows, or its columns."""
+"""What is asked of a plan's sums along one side: its rows, or its columns.
 
+The sums are those of the density, so they are 1 where a point has just its weight. What costs a
+pass over all pairs is given as a function, since a side may not need it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchwot._linalg import MarginalBlock
+from torchwot._runtime.batch import dot
+from torchwot._runtime.shapes import Array, PerProblem
+
+LEAST_MASS = 1e-30  # that is divided by; a smaller one overflows float32
+
+Values = TypeVar("Values", Tensor, Array)  # one number a point; the sparse solvers use NumPy
 
 
-class Marginal:
+class Marginal(ABC):
     # Sinkhorn divides each sum by its ratio to the weight, raised to this power.
     sinkhorn_power: ClassVar[float]
+    least_sum: ClassVar[float]  # that a feasible plan can have
+    is_exact: ClassVar[bool] = False
+
+    @abstractmethod
+    def sinkhorn_factor(self, weights: Values, masses: Callable[[], Values]) -> Values:
+        """What Sinkhorn's update multiplies each point's mass by."""
+
+    @abstractmethod
+    def potential(self, weights: Values, c_transform: Callable[[], Values]) -> Values:
+        """The best one for the bound, given the (soft) c-transform of the other side's."""
+
+    def dual_term(self, potential: Tensor) -> Tensor:
+        """What each point adds to the bound, for each unit of its weight."""
+        return potential
+
+    @abstractmethod
+    def centred(self, values: Tensor, centre: Callable[[], Tensor]) -> Tensor:
+        """``values − centre``, if such a shift would move nothing but this side's potential."""
+
+    @abstractmethod
+    def feasible_sums(self, weights: Tensor, sums: Callable[[], Tensor]) -> Tensor:
+        """Those of a plan that has been rounded."""
+
+    @abstractmethod
+    def error(self, weights: Tensor, sums: Callable[[], Tensor]) -> PerProblem | float:
+        """The mass by which a plan breaks this side's rule."""
+
+    @abstractmethod
+    def rounding(self, weights: Tensor, sums: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
+        """If just one side is exact, ``factor ⊗ factor · π + fill ⊗ fill`` is feasible.
+
+        It returns this side's factor and fill.
+        """
+
+    @abstractmethod
+    def newton_block(self, weights: Tensor, padding: Tensor | None) -> MarginalBlock: ...
+
+    @abstractmethod
+    def binding(self, residual: Tensor) -> Tensor:
+        """As much of a residual in the sums as a Newton step must make up."""
+
+    def residual(self, sums: Tensor) -> Tensor:
+        """That of this side's optimality condition."""
+        return self.binding(1 - sums)
 
 
 @dataclass(frozen=True)
 class Exact(Marginal):
     """The sums equal the weights."""
 
-    sinkhorn_power = 1.0
+    sinkhorn_power = least_sum = 1.0
+    is_exact = True
+
+    def sinkhorn_factor(self, weights: Values, masses: Callable[[], Values]) -> Values:
+        return weights / masses()
+
+    def potential(self, weights: Values, c_transform: Callable[[], Values]) -> Values:
+        return c_transform()
+
+    def centred(self, values: Tensor, centre: Callable[[], Tensor]) -> Tensor:
+        return values - centre()
+
+    def feasible_sums(self, weights: Tensor, sums: Callable[[], Tensor]) -> Tensor:
+        return torch.ones_like(weights)
+
+    def error(self, weights: Tensor, sums: Callable[[], Tensor]) -> PerProblem:
+        return dot(weights, (sums() - 1).abs())
+
+    def rounding(self, weights: Tensor, sums: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
+        found = sums()
+        is_empty = found < LEAST_MASS  # no factor fills what a solver has left empty
+        return found.reciprocal().masked_fill_(is_empty, 0), is_empty.to(weights.dtype)
+
+    def newton_block(self, weights: Tensor, padding: Tensor | None) -> MarginalBlock:
+        return MarginalBlock(weights, padding, has_potential=True)
+
+    def binding(self, residual: Tensor) -> Tensor:
+        return residual
 
 
 @dataclass(frozen=True)
 class Free(Marginal):
-    """The sums may be anything, as the rows' are in WOTUK."""
+    """The sums may be anything: the rows' in WOTUK, and the columns' in a best reply."""
 
-    sinkhorn_power = 0.0
+    sinkhorn_power = least_sum = 0.0
+
+    def sinkhorn_factor(self, weights: Values, masses: Callable[[], Values]) -> Values:
+        return weights**0
+
+    def potential(self, weights: Values, c_transform: Callable[[], Values]) -> Values:
+        return 0 * weights
+
+    def centred(self, values: Tensor, centre: Callable[[], Tensor]) -> Tensor:
+        return values
+
+    def feasible_sums(self, weights: Tensor, sums: Callable[[], Tensor]) -> Tensor:
+        return sums()
+
+    def error(self, weights: Tensor, sums: Callable[[], Tensor]) -> float:
+        return 0.0
+
+    def rounding(self, weights: Tensor, sums: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
+        ones = torch.ones_like(weights)
+        return ones, ones
+
+    def newton_block(self, weights: Tensor, padding: Tensor | None) -> MarginalBlock:
+        return MarginalBlock(weights, padding, has_potential=False)
+
+    def binding(self, residual: Tensor) -> Tensor:
+        return torch.zeros_like(residual)

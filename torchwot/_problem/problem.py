@@ -4,7 +4,8 @@ With the density ``π_ij = P_ij / (a_i b_j)`` and the moments ``z_i = Σ_j b_j �
 
     Σ_i a_i (Σ_j b_j π_ij C_ij + h_i(z_i)) + reg Σ_ij a_i b_j π_ij log π_ij
 
-over ``π >= 0`` with ``Σ_i a_i π_ij = 1``, and in WOT also ``Σ_j b_j π_ij = 1``.
+over ``π >= 0``. Its marginals say what is asked of the sums ``Σ_j b_j π_ij`` and ``Σ_i a_i π_ij``:
+in WOT both are 1, and in WOTUK the first is free.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from functools import cached_property
 
 import torch
 
+from torchwot._linalg import Marginals
 from torchwot._pairs import Pairs, Plan, Storage
 from torchwot._problem.convex import ConvexTerm
 from torchwot._problem.marginals import Free, Marginal
@@ -68,6 +70,19 @@ class Problem:
         return isinstance(self.rows, Free)
 
     @property
+    def is_balanced(self) -> bool:
+        """Whether both marginals are exact. A constant can then pass between the potentials."""
+        return self.rows.is_exact and self.columns.is_exact
+
+    @property
+    def marginals(self) -> Marginals:
+        """As the Newton system sees them."""
+        return Marginals(
+            self.rows.newton_block(self.a, self.row_padding),
+            self.columns.newton_block(self.b, self.column_padding),
+        )
+
+    @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.a), self.a.shape[1], self.b.shape[1]
 
@@ -84,6 +99,11 @@ class Problem:
     def fine_share(self, share: float) -> PerProblem:
         """This share of the scale, or less where far clusters have inflated the scale."""
         return self.zero_level.clamp(_FINEST_SHARE * self.scale, share * self.scale)
+
+    @property
+    def local_scale(self) -> PerProblem:
+        """The scale, or less where far clusters have inflated it."""
+        return self.fine_share(1e-7) * 1e7
 
     @property
     def has_hard_constraints(self) -> bool:
@@ -105,6 +125,31 @@ class Problem:
     def product_moments(self) -> Moments:
         """The moments of the plan ``a ⊗ b``."""
         return self.features.mean.to(self.convex.dtype).unsqueeze(1).expand(-1, self.shape[1], -1)
+
+    def sizes(self, plan: Plan) -> PerSource:
+        """The sums of the kernel's rows, for a feasible plan."""
+        return self.rows.feasible_sums(self.a, lambda: plan.row_sums(self.b))
+
+    def marginal_error(self, plan: Plan) -> PerProblem:
+        in_rows = self.rows.error(self.a, lambda: plan.row_sums(self.b))
+        in_columns = self.columns.error(self.b, lambda: plan.column_sums(self.a))
+        return torch.as_tensor(in_columns + in_rows, device=self.a.device)
+
+    def row_potential(self, gradient: Moments, column: PerTarget) -> PerSource:
+        """The best one that is feasible beside this gradient and the other potential."""
+
+        def c_transform() -> PerSource:
+            return self.reduced_costs(gradient, column=column).row_minima(self.b, self.reg)
+
+        return self.rows.potential(self.a, c_transform)
+
+    def column_potential(self, gradient: Moments, row: PerSource | None) -> PerTarget:
+        """Likewise. None stands for a potential of 0."""
+
+        def c_transform() -> PerTarget:
+            return self.reduced_costs(gradient, row=row).column_minima(self.a, self.reg)
+
+        return self.columns.potential(self.b, c_transform)
 
     def unregularized_value(self, plan: Plan, z: Moments) -> PerProblem:
         return dot(self.a, self.convex.value(z)) + self.linear.value(plan, self.a, self.b)

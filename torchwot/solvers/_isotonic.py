@@ -32,7 +32,7 @@ class Isotonic(Solver[None], name="isotonic"):
 
     def _refusal(self, problem: Problem) -> str | None:
         is_on_line = problem.features.count == 1 and not problem.features.is_identity
-        is_plain = not (problem.reg or problem.unnormalized) and problem.a.device.type == "cpu"
+        is_plain = problem.is_balanced and not problem.reg and problem.a.device.type == "cpu"
         if is_on_line and is_plain and isinstance(problem.convex, QuadraticTerm):
             return None
         return "Quadratic() in WOT, points on a line and on the CPU, and reg=0"

@@ -23,12 +23,13 @@ from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.certificate import certify
 from torchwot._certify.convexity import has_hessian
 from torchwot._kernels.active_sets import Minima, QuadraticModel, SparseRows, at_pairs
+from torchwot._linalg.line_search import last_accepted
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
-from torchwot._problem.kkt import curvature_root
+from torchwot._problem.curvature import expansion_at
 from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import sparse_newton_bytes
-from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 from torchwot.solvers import _timing
 from torchwot.solvers._active_set.rows import kernel_for, minimise_rows
 from torchwot.solvers._interior.solver import InteriorPoint
@@ -114,14 +115,11 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         model, offset = _model(problem, z)
         costs = problem.reduced_costs(problem.convex.gradient(z), column=potential).rows()
         index = costs.masked_fill_(problem.b.unsqueeze(1) == 0, torch.inf).argmin(2, keepdim=True)
-        zeros, width = (
-            torch.zeros_like(index, dtype=torch.float64),
-            min(m, _FIRST_WIDTH + 2 * m // n),
-        )
-        centre = SparseRows(index, zeros, zeros).widened(width)
-        start = SparseRows(index, zeros + (not problem.unnormalized), zeros).widened(width)
+        width = min(m, _FIRST_WIDTH + 2 * m // n)
+        centre = SparseRows.single(index, 0.0, width)
+        start = SparseRows.single(index, problem.rows.least_sum, width)
         point = _point(problem, model, potential, proximal, centre, start)
-        centre = centre.widened(point.minima.rows.index.shape[2])
+        centre = centre.widened(point.minima.rows.width)
         return NewtonState(
             point, centre, proximal, torch.ones_like(gap), model, z, offset, criteria
         )
@@ -129,13 +127,9 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
     def _step(self, problem: Problem, state: NewtonState) -> NewtonState:
         old, rows = state.point, state.point.minima.rows
         value, proximal_gap, rounding_gap = _gaps(problem, state)
-        move = dot(
-            problem.a,
-            (rows.slack * at_pairs(_unit(problem), rows.index))
-            .where(rows.mass > 0, 0.0)
-            .abs()
-            .sum(2),
-        )
+        # On the support, a slack is ε times the distance from the centre, in the kernel's units.
+        scaled_moves = (rows.slack * at_pairs(_unit(problem), rows.index)).where(rows.mass > 0, 0.0)
+        move = dot(problem.a, scaled_moves.abs().sum(2))
         is_solved = old.residual.abs().sum(1) <= _RESIDUAL_OVER_MOVE * move / state.proximal
         # Once the proximal term costs little enough, it only remains to meet the marginals.
         wanted = state.criteria.wanted(problem, value)
@@ -150,7 +144,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         slope = dot(new.residual, step) / dot(residual, step)
         stands = moves_centre | (new.dual_value > old.dual_value) | (slope > -0.3)
         factor = (2 ** (-3 * slope)).clamp(0.3, 2).nan_to_num(1).where(stands, 6.0)
-        width = new.minima.rows.index.shape[2]
+        width = new.minima.rows.width
         old = replace(old, minima=replace(old.minima, rows=rows.widened(width)))
         damping = (state.damping * factor).clamp(1e-3, 1e8)
         return replace(
@@ -185,26 +179,16 @@ def _start(
 
 def _model(problem: Problem, z: Moments) -> tuple[QuadraticModel, PerProblem]:
     """The objective to second order around z, as a function of the kernel, and its value at 0."""
-    convex, features = problem.convex.to(torch.float64), problem.features
-    z, (size, n, m) = z.double(), problem.shape
-    if convex.is_quadratic:
-        z = torch.zeros_like(z[:, :1] if features.is_identity else z)
-        hessians = convex.hessian(z)
-    else:
-        root = curvature_root(problem, z)
-        assert root is not None
-        hessians = root @ root.mT
-    tangent = convex.tangent(z)
-    bend = z if convex.is_quadratic else (hessians @ z.unsqueeze(3)).squeeze(3)
-    linear = problem.to(torch.float64).reduced_costs(tangent.gradient - bend).rows()
+    (size, n, m), expansion = problem.shape, expansion_at(problem, z)
+    linear = problem.to(torch.float64).reduced_costs(expansion.slope).rows()
     linear.masked_fill_(problem.b.unsqueeze(1) == 0, 1e100)
-    basis = features.thin.mT.contiguous()
-    if features.count == 0:
+    basis, hessians = problem.features.thin.mT.contiguous(), expansion.hessians
+    if problem.features.count == 0:
         basis, hessians = basis.new_zeros(size, 1, m), basis.new_zeros(size, 1, 1, 1)
-    elif convex.is_quadratic and basis.shape[1] > _FEW_MOMENTS and m <= 4 * n:
+    elif problem.convex.is_quadratic and basis.shape[1] > _FEW_MOMENTS and m <= 4 * n:
         basis, hessians = basis[:, :0], (basis.mT @ hessians[:, 0] @ basis).unsqueeze(1)
-    offset = dot(problem.a, tangent.intercept + dot(bend, z) / 2)
-    return QuadraticModel(linear, hessians.contiguous(), basis, not problem.unnormalized), offset
+    model = QuadraticModel(linear, hessians.contiguous(), basis, problem.rows.is_exact)
+    return model, dot(problem.a, expansion.constant)
 
 
 def _unit(problem: Problem) -> PerTarget:
@@ -268,20 +252,18 @@ def _recentred(
 def _trusted(problem: Problem, state: NewtonState) -> Moments:
     """As far towards the plan's moments as h stays near its model, row by row."""
     convex, old = problem.convex, state.expansion
-    move, tangent = (
-        problem.moments(_plan(problem, state.point.minima.rows)) - old,
-        convex.tangent(old),
-    )
-    bend = dot(move, (state.model.hessians @ move.unsqueeze(3)).squeeze(3))
-    trusted = old + _MODEL_SHARES[0] * move
-    for share in _MODEL_SHARES[1:]:
+    move = problem.moments(_plan(problem, state.point.minima.rows)) - old
+    tangent = convex.tangent(old)
+    curvature = dot(move, (state.model.hessians @ move.unsqueeze(3)).squeeze(3))
+
+    def is_near(share: float) -> PerSource:
         z = old + share * move
-        linear = tangent.intercept + dot(tangent.gradient, z)
-        is_near = (
-            convex.value(z) - linear <= share**2 * bend + 100 * convex.resolution * linear.abs()
-        )
-        trusted = z.where(is_near.unsqueeze(2), trusted)
-    return trusted
+        linear = tangent.at(z)
+        noise = 100 * convex.resolution * linear.abs()
+        return convex.value(z) - linear <= share**2 * curvature + noise
+
+    share = last_accepted(torch.full_like(curvature, _MODEL_SHARES[0]), _MODEL_SHARES[1:], is_near)
+    return old + share.unsqueeze(2) * move
 
 
 def _plan(problem: Problem, rows: SparseRows) -> Dense:

@@ -1,14 +1,16 @@
-"""Points near the central path ``π_ij S_ij = μ (leverage_i + leverage_j)``."""
+"""Points near the central path ``π_ij S_ij = μ (w_i + w_j)``, for the barrier's weights w."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from torchwot._linalg.dense import LEAST_WEIGHT, RowBlocks
+from torchwot._linalg.system import RIDGE
 from torchwot._pairs import Dense, sum_over_pairs
 from torchwot._problem import NormTerm, Problem
-from torchwot._problem.kkt import RIDGE, RowModel, curvature_root, row_model, stiffness_floor
+from torchwot._problem.curvature import curvature_at
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall
 from torchwot.solvers._interior.cones import Cones
@@ -20,6 +22,9 @@ _SLACK_UNIT = 0.03
 _WOTUK_SLACK_UNIT = 1.0
 _COLD_SLACK = 2.0  # over the scale; more centres the start better, at a higher μ
 _LEAST_MU = 1e-20  # over the scale; steps below it gain no digit, and end in overflow
+_PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
+_KINKED_PROXIMAL_WEIGHT = 1e-5  # a row at its kink is as stiff as a martingale's
+_CONSTRAINED_PROXIMAL_WEIGHT = 1e-4  # a martingale often has no interior, and large multipliers
 
 PrimalDual = Annotated[Tensor, "B 2 n m"]  # for π and for S, so that one operation serves both
 
@@ -30,12 +35,12 @@ class ConstantCurvature:
 
     slope: Moments
     hessian: Annotated[Tensor, "B d d"]  # all rows share it
-    rows: RowModel
+    rows: RowBlocks
 
 
 @dataclass(frozen=True, eq=False)
 class InteriorState:
-    point: PrimalDual  # π > 0, and S > 0, which equals G − u − v at the solution
+    point: PrimalDual  # π > 0, and S > 0, which is the reduced cost at the solution
     kernel: PerPair  # π diag(b)
     complementarity: PerPair  # π S
     mu: PerProblem  # their mean
@@ -43,14 +48,12 @@ class InteriorState:
     column: PerTarget  # v
     moments: Moments
     ridge: PerProblem
+    term: Any  # what h keeps: its `ConstantCurvature`, each row's damping, or a norm's `Cones`
     # These stay as they start.
-    leverage: PerPair
-    stiffness_floor: PerPair
+    barrier_weights: PerPair  # w_i + w_j, whose mean is 1
+    proximal: PerPair  # ρ
     least_mu: PerProblem
-    quadratic: ConstantCurvature | None
     is_warm: bool = False
-    cones: Cones | None = None  # of a norm; unlike the above, they move
-    damping: PerSource | None = None  # added to a Hessian that varies
 
 
 def cold_start(problem: Problem) -> InteriorState:
@@ -58,12 +61,13 @@ def cold_start(problem: Problem) -> InteriorState:
     convex, z, cones = problem.convex, problem.product_moments(), None
     gradient, column = convex.tangent(z).gradient, problem.initial_potential
     if isinstance(convex, NormTerm):
-        cones = Cones.around(z - convex.required, convex.p, problem.scale, _leverage(problem.a))
+        weights = _barrier_weights(problem.a)
+        cones = Cones.around(z - convex.required, convex.p, problem.scale, weights)
         gradient, column = cones.gradient, torch.zeros_like(column)
     row, column = _feasible_potentials(problem, gradient, column)
     slack = problem.reduced_costs(gradient, row, column).rows().clamp_(min=0)
     margin = _COLD_SLACK * (problem.scale + problem.reg).unsqueeze(1)
-    row_margin, column_margin = (margin * side for side in _leverages(problem))
+    row_margin, column_margin = (margin * side for side in _side_weights(problem))
     margins = row_margin.unsqueeze(2) + column_margin.unsqueeze(1)
     slack += margins
     density = torch.ones_like(slack)
@@ -74,7 +78,7 @@ def cold_start(problem: Problem) -> InteriorState:
     if problem.linear.avoided is not None:
         density = torch.where(problem.linear.avoided, margins / slack, density)
     state = _state(problem, density, slack, row - row_margin, column - column_margin, gradient)
-    return state if cones is None else replace(state, cones=cones)
+    return state if cones is None else replace(state, term=cones)
 
 
 def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorState:
@@ -82,18 +86,18 @@ def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorS
     gradient = warm.dual.tangent.gradient
     row, column = _feasible_potentials(problem, gradient, warm.dual.potential)
     slack = problem.reduced_costs(gradient, row, column).rows()
-    row_leverage, column_leverage = _leverages(problem)
+    row_weights, column_weights = _side_weights(problem)
     # With a varying Hessian, μ waits for the potentials anyway, and may start lower.
     mu = (warm.gap * (1.0 if problem.convex.is_quadratic else 0.1)).clamp(
         1e-14 * problem.scale, problem.scale
     )
-    product = per_problem(mu, slack) * (row_leverage[:, :, None] + column_leverage[:, None])
+    product = per_problem(mu, slack) * (row_weights[:, :, None] + column_weights[:, None])
     if problem.reg:
         # The barrier holds up the pairs that the entropy alone would leave all but empty.
         density = density.maximum(product / (slack.clamp(min=0) + problem.reg))
         slack = (slack + problem.reg * density.log()).clamp(min=0)
     # Keep π − S / unit as it is, so that whichever of the two is large stays put.
-    share = _WOTUK_SLACK_UNIT if problem.unnormalized else _SLACK_UNIT
+    share = _SLACK_UNIT if problem.rows.is_exact else _WOTUK_SLACK_UNIT
     unit = per_problem(share * problem.scale + problem.reg, slack)
     half_difference = (density - slack / unit) / 2
     larger = half_difference.abs() + torch.hypot(half_difference, (product / unit).sqrt())
@@ -110,7 +114,7 @@ def _state(
     gradient: Moments,
 ) -> InteriorState:
     z, complementarity = problem.moments(Dense(density)), density * slack
-    row_leverage, column_leverage = _leverages(problem)
+    row_weights, column_weights = _side_weights(problem)
     return InteriorState(
         point=torch.stack([density, slack], 1),
         kernel=density * problem.b.unsqueeze(1),
@@ -120,37 +124,49 @@ def _state(
         column=column,
         moments=z,
         ridge=torch.full_like(problem.scale, RIDGE),
-        leverage=row_leverage.unsqueeze(2) + column_leverage.unsqueeze(1),
-        stiffness_floor=stiffness_floor(problem),
+        barrier_weights=row_weights.unsqueeze(2) + column_weights.unsqueeze(1),
+        proximal=_proximal_weights(problem),
         least_mu=_LEAST_MU * problem.scale,
-        quadratic=_quadratic_model(problem, z) if problem.convex.is_quadratic else None,
-        damping=None if problem.convex.is_quadratic else torch.zeros_like(row),
+        term=_constant_curvature(problem, z)
+        if problem.convex.is_quadratic
+        else torch.zeros_like(row),
     )
 
 
-def _quadratic_model(problem: Problem, z: Moments) -> ConstantCurvature:
+def _constant_curvature(problem: Problem, z: Moments) -> ConstantCurvature:
     slope, hessian = problem.convex.gradient(torch.zeros_like(z)), problem.convex.hessian(z)
-    return ConstantCurvature(
-        slope, hessian.squeeze(1), row_model(problem, curvature_root(problem, z))
-    )
+    rows = RowBlocks.of(problem.marginals, curvature_at(problem, z))
+    return ConstantCurvature(slope, hessian.squeeze(1), rows)
 
 
 def _feasible_potentials(
     problem: Problem, gradient: Moments, column: PerTarget
 ) -> tuple[PerSource, PerTarget]:
-    if problem.unnormalized:
-        column = problem.reduced_costs(gradient).column_minima(problem.a, problem.reg)
-        return torch.zeros_like(problem.a), column
-    return problem.reduced_costs(gradient, column=column).row_minima(problem.b, problem.reg), column
+    """The given one stays, if the rows' potential can make up for it."""
+    row = problem.row_potential(gradient, column)
+    return row, column if problem.rows.is_exact else problem.column_potential(gradient, None)
 
 
-def _leverages(problem: Problem) -> tuple[PerSource, PerTarget]:
-    if problem.unnormalized:
-        return torch.zeros_like(problem.a), _leverage(problem.b)
-    return _leverage(problem.a) / 2, _leverage(problem.b) / 2
+def _proximal_weights(problem: Problem) -> PerPair:
+    """Without a proximal term D grows until rounding errors drown the step."""
+    share = _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _PROXIMAL_WEIGHT
+    weight = problem.fine_share(share).unsqueeze(1)
+    if problem.convex.is_constraint:
+        weight = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
+    # It charges dπ by its effect on the sums of its column and of its row, where those bind.
+    in_column = weight * problem.a.clamp(min=LEAST_WEIGHT)
+    in_row = problem.rows.binding(weight * problem.b)
+    return in_column.unsqueeze(2) + in_row.unsqueeze(1)
 
 
-def _leverage(weights: Tensor) -> Tensor:
+def _side_weights(problem: Problem) -> tuple[PerSource, PerTarget]:
+    """The sides that bind share the barrier."""
+    if problem.rows.is_exact:
+        return _barrier_weights(problem.a) / 2, _barrier_weights(problem.b) / 2
+    return torch.zeros_like(problem.a), _barrier_weights(problem.b)
+
+
+def _barrier_weights(weights: Tensor) -> Tensor:
     """Light points get a stronger barrier. They are tossed about, and would cut steps short."""
     heaviest = weights.amax(1, keepdim=True)
     strength = torch.where(weights > 0, heaviest / weights, 1.0).sqrt().clamp(max=1e8)

@@ -7,12 +7,12 @@ import numpy as np
 from torchwot._pairs.support import Support
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.newton import Iterate
-from torchwot.solvers._multiscale.pricing import Prices
+from torchwot.solvers._multiscale.pricing import Pricing
 
 _LIGHT = 0.1  # of the heaviest pair in its row and in its column; higher drops more pairs
 _LOW_LEVERAGE = 0.02  # likewise, and at 0.1 loose groups of potentials drift away
 _ENTERING_SLACK = 0.5  # over μ; higher admits pairs sooner, and keeps more of them
-_OPENING_SLACK = 3.0  # of a new pair, over the complementarity; lower disturbs the marginals more
+_FIRST_SLACK = 3.0  # of a new pair, over the complementarity; lower disturbs the marginals more
 _LEAST_PRODUCT = 0.1  # of P S over its target; higher centres more, and distorts the slacks
 _CHANCE_OVER_LEVERAGE = 10  # that a pair below that stays, as many weak pairs can make one tie
 _FEWEST_PAIRS = 5  # of a row or a column; with fewer, its potential jumps when one of them empties
@@ -25,12 +25,14 @@ def holding_pairs(leverages: Array, random: np.random.Generator) -> Array:
     return (leverages > _LOW_LEVERAGE) | (_CHANCE_OVER_LEVERAGE * leverages > draws)
 
 
-def adapted(iterate: Iterate, prices: Prices, is_held: Array, most_merging_cost: float) -> Iterate:
-    iterate = replace(iterate, row=prices.own_row)
+def adapted(
+    iterate: Iterate, pricing: Pricing, is_held: Array, most_merging_cost: float
+) -> Iterate:
+    iterate = replace(iterate, row=pricing.own_row)
     complementarity = iterate.complementarity
     mu = complementarity / iterate.capacity.sum()
-    iterate = _with_entering(_without_idle(iterate, is_held), prices, mu, complementarity)
-    iterate = _with_split(iterate, prices, prices.merging_costs > most_merging_cost)
+    iterate = _with_entering(_without_idle(iterate, is_held), pricing, mu, complementarity)
+    iterate = _with_split(iterate, pricing, pricing.merging_costs > most_merging_cost)
     mass, support = iterate.mass, iterate.support
     for _ in range(_SWEEPS):
         ratio = iterate.clusters.weights / support.column_sums(mass)
@@ -49,7 +51,9 @@ def _without_idle(iterate: Iterate, is_held: Array) -> Iterate:
     return replace(iterate, support=support, mass=iterate.mass[kept], slack=iterate.slack[kept])
 
 
-def _with_entering(iterate: Iterate, prices: Prices, mu: float, complementarity: float) -> Iterate:
+def _with_entering(
+    iterate: Iterate, pricing: Pricing, mu: float, complementarity: float
+) -> Iterate:
     """The best pair of each row and of each column enters, if it has almost no slack."""
     support, clusters, n, m = (
         iterate.support,
@@ -57,25 +61,27 @@ def _with_entering(iterate: Iterate, prices: Prices, mu: float, complementarity:
         iterate.support.n,
         iterate.support.m,
     )
-    keys = np.append(np.arange(n) * m + prices.rows.point, prices.columns.point * m + np.arange(m))
+    keys = np.append(
+        np.arange(n) * m + pricing.rows.point, pricing.columns.point * m + np.arange(m)
+    )
     row, column = np.divmod(np.unique(keys), m)
-    slack = np.einsum("ek,ek->e", prices.gradient[row], clusters.means[column])
+    slack = np.einsum("ek,ek->e", pricing.gradient[row], clusters.means[column])
     slack -= iterate.row[row] + iterate.column[column]
     enters = (slack < _ENTERING_SLACK * mu) & ~support.holds(row, column)
     row, column = row[enters], column[enters]
-    slack = np.maximum(np.abs(slack[enters]), _OPENING_SLACK * complementarity)
+    slack = np.maximum(np.abs(slack[enters]), _FIRST_SLACK * complementarity)
     mass = mu * np.minimum(iterate.sources.a[row], clusters.weights[column]) / slack
     return _inserted(iterate, row, column, mass, slack)
 
 
-def _with_split(iterate: Iterate, prices: Prices, marked: Array) -> Iterate:
+def _with_split(iterate: Iterate, pricing: Pricing, marked: Array) -> Iterate:
     """Both halves of a cluster keep all its pairs, so the plan's moments do not change."""
     old, support = iterate.clusters, iterate.support
     if not marked.any():
         return iterate
-    new, parent = old.split(marked, prices.gradient[prices.members.point])
-    # The halves' potentials differ as their members' prices do.
-    level = new.average(prices.members.bound) - old.average(prices.members.bound)[parent]
+    new, parent = old.split(marked, pricing.gradient[pricing.members.point])
+    # The halves' potentials differ as their members' do.
+    level = new.average(pricing.members.bound) - old.average(pricing.members.bound)[parent]
     sibling = np.full(old.count, -1)
     sibling[parent[old.count :]] = np.arange(old.count, new.count)
     copied = np.flatnonzero((sibling >= 0)[support.column])
@@ -84,7 +90,7 @@ def _with_split(iterate: Iterate, prices: Prices, marked: Array) -> Iterate:
     iterate = _inserted(iterate, *copies, iterate.mass[copied], iterate.slack[copied])
 
     support, slack = iterate.support, iterate.slack
-    left = np.column_stack([prices.gradient, np.ones(support.n)])
+    left = np.column_stack([pricing.gradient, np.ones(support.n)])
     rise = support.products(left, np.column_stack([new.means - old.means[parent], -level]))
     mass = iterate.mass * (new.weights / old.weights[parent])[support.column]
     return replace(iterate, mass=mass, slack=slack + np.maximum(rise, -slack / 2))

@@ -1,6 +1,6 @@
 """One problem's way down the central path, a round at a time.
 
-A round takes a few Newton steps, prices all pairs, and then adapts the support and the clusters.
+A round takes a few Newton steps, pricing all pairs, and then adapts the support and the clusters.
 The gap has three parts: the complementarity, the violation, and the cost of merging. The first is
 held near the other two, so that the support always suits μ.
 """
@@ -18,7 +18,7 @@ from torchwot._problem import Problem, fill_padding
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.adaptation import adapted, holding_pairs
 from torchwot.solvers._multiscale.clusters import Clusters
-from torchwot.solvers._multiscale.newton import Iterate, Linearisation
+from torchwot.solvers._multiscale.newton import Iterate, SparseNewtonSystem
 from torchwot.solvers._multiscale.pricing import price
 from torchwot.solvers._multiscale.sources import Sources
 from torchwot.solvers._multiscale.spreading import spread
@@ -30,7 +30,7 @@ class _Pace(NamedTuple):
 
 
 _BRISK = _Pace(3, 0.9)
-_CAREFUL = _Pace(12, 0.99)  # where the Hessian varies, one row that lags spoils all the prices
+_CAREFUL = _Pace(12, 0.99)  # where the Hessian varies, one slow row spoils the whole pricing
 _ON_TARGET = 1.3  # times the complementarity aimed for; lower takes more steps a round
 _COMPLEMENTARITY_SHARE = 0.5  # of the rest of the gap; lower needs fewer rounds, but wilder ones
 _MERGING_SHARE = 1.0  # of the complementarity; lower splits more clusters, and sooner
@@ -52,7 +52,7 @@ class Path:
         self.iterate = self._start()
         self._random = np.random.default_rng(0)
         self._is_held = np.ones(len(self.iterate.mass), bool)
-        self._prices = self._best = price(self.iterate)
+        self._pricing = self._best = price(self.iterate)
         self._record, self._idle = np.inf, 0
         self._measure()
 
@@ -62,12 +62,14 @@ class Path:
 
     def advance(self) -> None:
         """One round. Once the gap is met but for the marginals, the support stays as it is."""
-        prices, least = self._prices, self.iterate.complementarity
+        pricing, least = self._pricing, self.iterate.complementarity
         if not self._is_settled:
-            merging = self.iterate.clusters.weights @ prices.merging_costs
+            merging = self.iterate.clusters.weights @ pricing.merging_costs
             most = max(_MERGING_SHARE * least, _LEAST_MERGING_SHARE * self._wanted)
-            least = np.clip(_COMPLEMENTARITY_SHARE * (prices.violation + merging), least / 4, least)
-            self.iterate = adapted(self.iterate, prices, self._is_held, most)
+            least = np.clip(
+                _COMPLEMENTARITY_SHARE * (pricing.violation + merging), least / 4, least
+            )
+            self.iterate = adapted(self.iterate, pricing, self._is_held, most)
             self._is_held = np.ones(len(self.iterate.mass), bool)
         try:
             with np.errstate(all="raise", under="ignore"):
@@ -75,8 +77,8 @@ class Path:
         except (RuntimeError, FloatingPointError):  # the linear system has lost all its digits
             self._idle = _IDLE_ROUNDS
             return
-        self._prices = price(self.iterate)
-        self._best = max(self._best, self._prices, key=lambda prices: prices.bound)
+        self._pricing = price(self.iterate)
+        self._best = max(self._best, self._pricing, key=lambda pricing: pricing.bound)
         self._measure()
         if not self._is_settled and self._idle < _TROUBLED_ROUNDS:
             self._is_held = holding_pairs(system.leverages(self._random), self._random)
@@ -84,7 +86,7 @@ class Path:
     def plan(self) -> tuple[Array, Array, Array]:
         """The rows, columns and masses, in the problem's own order."""
         iterate = self.iterate
-        row, column, mass = spread(iterate, self._prices.gradient)
+        row, column, mass = spread(iterate, self._pricing.gradient)
         return iterate.sources.index[row], self._targets[column], mass
 
     def dual_point(self) -> DualPoint:
@@ -107,22 +109,21 @@ class Path:
         margin = float(problem.scale)
         model = sources.model(clusters.means.repeat(n, 0), margin)
         cost = sources.own(model.tangent().gradient) @ clusters.means[0]
-        row, column = cost - margin, np.zeros(1)
-        if problem.unnormalized:
-            row, column = np.zeros(n), row.min(keepdims=True)
+        row = problem.rows.potential(sources.a, lambda: cost - margin)
+        column = (cost - margin - row).min(keepdims=True)
         support = Support.of(np.arange(n), np.zeros(n), n, 1)
         return Iterate(
             sources, clusters, support, sources.a, cost - row - column, row, column, model
         )
 
-    def _take_steps(self, least: float) -> Linearisation:
+    def _take_steps(self, least: float) -> SparseNewtonSystem:
         convex = self._problem.convex
         is_easy = (convex.is_quadratic or convex.has_kinks) and self._idle < _TROUBLED_ROUNDS
         pace = _BRISK if is_easy else _CAREFUL
         for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
             system = None  # its memory is needed for the next one
-            system = Linearisation(self.iterate)
-            self.iterate, length = system.step(least)
+            system = SparseNewtonSystem(self.iterate, least)
+            self.iterate, length = system.step()
             if self._is_settled:
                 if self._rounding_cost() < (1 - _SAFETY_FACTOR) * self._wanted:
                     break

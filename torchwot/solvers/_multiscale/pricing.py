@@ -11,10 +11,10 @@ from torchwot.solvers._multiscale.newton import Iterate
 
 
 @dataclass(frozen=True, eq=False)
-class Prices:
+class Pricing:
     tangent: Tangent
     gradient: Array
-    own_row: Array  # the u that fits the iterate's slacks, on average over each row's mass
+    own_row: Array  # the u that fits the iterate's slacks
     rows: Least  # min_J (gradient_i·Φ_J − v_J), over the clusters
     columns: Least  # min_i (gradient_i·Φ_J − u_i) for those u, or in WOTUK for u = 0
     members: Least  # the same at each member
@@ -23,19 +23,13 @@ class Prices:
     bound: float
 
 
-def price(iterate: Iterate) -> Prices:
+def price(iterate: Iterate) -> Pricing:
     sources, clusters, tangent = iterate.sources, iterate.clusters, iterate.model.tangent()
     gradient, intercept = sources.own(tangent.gradient), sources.own(tangent.intercept)
     rows = least_products(_with_ones(gradient), np.column_stack([clusters.means, -iterate.column]))
-    row = own_row = iterate.row
-    if not sources.problem.unnormalized:
-        paid = iterate.support.matrix(iterate.mass) @ iterate.column + iterate.support.row_sums(
-            iterate.mass * iterate.slack
-        )
-        row, own_row = (
-            rows.bound,
-            np.einsum("ik,ik->i", gradient, iterate.moments(iterate.mass)) - paid / sources.a,
-        )
+    marginal = sources.problem.rows
+    row = marginal.potential(sources.a, lambda: rows.bound)
+    own_row = marginal.potential(sources.a, lambda: _fitted_row(iterate, gradient))
     places = _with_ones(np.concatenate([clusters.means, clusters.points]))
     found = least_products(places, np.column_stack([gradient, -row]))
     columns, members = map(Least, *(np.split(part, [clusters.count]) for part in found))
@@ -43,9 +37,16 @@ def price(iterate: Iterate) -> Prices:
     violation += clusters.weights @ np.maximum(iterate.column - columns.bound, 0)
     bound = sources.a @ (intercept + row) + clusters.b @ members.bound
     merging_costs = columns.bound - clusters.average(members.bound)
-    return Prices(
+    return Pricing(
         tangent, gradient, own_row, rows, columns, members, merging_costs, violation, bound
     )
+
+
+def _fitted_row(iterate: Iterate, gradient: Array) -> Array:
+    """The mean of ``gradient_i·Φ_J − v_J − S_iJ`` over each row's mass."""
+    support, mass = iterate.support, iterate.mass
+    deducted = support.matrix(mass) @ iterate.column + support.row_sums(mass * iterate.slack)
+    return np.einsum("ik,ik->i", gradient, iterate.moments(mass)) - deducted / iterate.sources.a
 
 
 def _with_ones(vectors: Array) -> Array:

@@ -99,15 +99,15 @@ class Multiscale(Solver[Paths], name="multiscale"):
         plan = Sparse.of_masses([path.plan() for path in state.running], problem.a, problem.b)
         points = [path.dual_point() for path in state.running]
         point = map_tensors(lambda *parts: torch.cat(parts), *points)
-        return Candidates([in_storage(problem, plan)], [point], are_rough=False)
+        barrier = None if problem.storage.is_dense else _barrier_point(problem, state.running)
+        return Candidates([in_storage(problem, plan)], [point], are_rough=False, barrier=barrier)
 
-    def _warm_state(self, problem: Problem, state: Paths) -> BarrierPoint | None:
-        if problem.storage.is_dense:
-            return None
-        labels, lists, slacks = zip(*(path.barrier_point() for path in state.running), strict=True)
-        label = fill_padding(torch.stack(labels), problem.column_padding)
-        plan = Sparse.of_masses(list(lists), problem.a, totals(problem.b, label, label.shape[1]))
-        return BarrierPoint(label, plan, replace(plan, density=pad_sequence(list(slacks), True)))
+
+def _barrier_point(problem: Problem, paths: list["Path"]) -> BarrierPoint:
+    labels, lists, slacks = zip(*(path.barrier_point() for path in paths), strict=True)
+    label = fill_padding(torch.stack(labels), problem.column_padding)
+    plan = Sparse.of_masses(list(lists), problem.a, totals(problem.b, label, label.shape[1]))
+    return BarrierPoint(label, plan, replace(plan, density=pad_sequence(list(slacks), True)))
 
 
 def in_storage(problem: Problem, plan: Sparse) -> Plan:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchwot._kernels.numba.tree import spatial_order
 from torchwot._problem import NormTerm, Problem, Tangent
-from torchwot._problem.kkt import curvature_root
+from torchwot._problem.curvature import hessian_root
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._interior.cones import Cones, ConeStep, ConeSystem
 
@@ -51,13 +51,8 @@ class Sources:
         if not isinstance(convex, NormTerm):
             return _Smooth(self, z)
         required = self.own(convex.required)
-        return _Conic(
-            self,
-            required,
-            Cones.around(
-                _batch(z - required), convex.p, torch.tensor([gap]), _batch(np.ones(len(z)))
-            ),
-        )
+        offset, weights = _batch(z - required), _batch(np.ones(len(z)))
+        return _Conic(self, required, Cones.around(offset, convex.p, torch.tensor([gap]), weights))
 
 
 class Model(Protocol):
@@ -66,14 +61,14 @@ class Model(Protocol):
     def tangent(self) -> Tangent:
         """In the problem's own order."""
 
-    def linearised(self, z: Array) -> "Linearised": ...
+    def local(self, z: Array) -> "LocalModel": ...
 
 
-class Linearised(Protocol):
-    """A step dz in the moments takes the gradient to ``gradient + root rootᵀ (dz + lag)``."""
+class LocalModel(Protocol):
+    """A step dz in the moments takes the gradient to ``gradient + root rootᵀ (dz + excess)``."""
 
     root: Array
-    lag: Array | None
+    excess: Array | None  # of the plan's moments over the model's own
 
     def gradient(self, target: float, predictor: Any) -> Array:
         """For a step towards this complementarity, with the predictor's `step` if there is one."""
@@ -95,19 +90,18 @@ class _Smooth:
     def tangent(self) -> Tangent:
         return self.sources.problem.convex.tangent(self.sources.for_problem(self.query))
 
-    def linearised(self, z: Array) -> "_Taylor":
-        return _Taylor(self, z)
+    def local(self, z: Array) -> "_LocalSmooth":
+        return _LocalSmooth(self, z)
 
 
-class _Taylor:
-    lag: Array | None = None
+class _LocalSmooth:
+    excess: Array | None = None
 
     def __init__(self, model: _Smooth, z: Array) -> None:
         self._model, self._z, sources = model, z, model.sources
         problem, moments = sources.problem, sources.for_problem(z)
         self._gradient = sources.own(problem.convex.gradient(moments))
-        root = curvature_root(problem, moments)
-        assert root is not None
+        root = hessian_root(problem, moments)
         self.root = root[0].numpy() if root.shape[1] == 1 else sources.own(root)
 
     def gradient(self, target: float, predictor: Any) -> Array:
@@ -133,14 +127,14 @@ class _Conic:
         gradient = self.sources.for_problem(self.cones.gradient[0].numpy())
         return self.sources.problem.convex.tangent_with_gradient(gradient)
 
-    def linearised(self, z: Array) -> "_ConicSystem":
-        return _ConicSystem(self, z)
+    def local(self, z: Array) -> "_LocalConic":
+        return _LocalConic(self, z)
 
 
-class _ConicSystem:
+class _LocalConic:
     def __init__(self, model: _Conic, z: Array) -> None:
         self._model, self._system = model, ConeSystem(model.cones)
-        self.lag: Array | None = z - model.required - model.cones.offset[0].numpy()
+        self.excess: Array | None = z - model.required - model.cones.offset[0].numpy()
         self.root = self._system.root[0].numpy()
 
     def gradient(self, target: float, predictor: ConeStep | None) -> Array:
@@ -148,7 +142,7 @@ class _ConicSystem:
         return self._aim.gradient[0].numpy()
 
     def step(self, dz: Array, gradient_step: Array) -> ConeStep:
-        return self._system.step(self._aim, _batch(dz + self.lag), _batch(gradient_step))
+        return self._system.step(self._aim, _batch(dz + self.excess), _batch(gradient_step))
 
     def moved(self, step: ConeStep, z: Array, length: float) -> _Conic:
         return replace(self._model, cones=self._model.cones.moved_and_projected(step, length))

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchwot._certify import Certificate
-from torchwot._gradients.linearisation import Linearisation, Load, local_scale
+from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
-from torchwot._problem import MomentConstraint, Problem, fill_padding
-from torchwot._problem.kkt import KKTStep
+from torchwot._problem import Problem, fill_padding
+from torchwot._problem.kkt import KKTSystem
 from torchwot._runtime.batch import choose, per_problem, put, take
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
@@ -28,6 +28,7 @@ _STEP_TOL = 1e-7  # of a step's linear solve; tighter refines it further, and lo
 _SLACK_UNIT = 1e-2  # the slack, over the scale, that outweighs all of a point's mass
 _TIE = 1e-9  # a mass and a slack that are both below this show a kink; higher warns further off
 _STEEP = 1e-2  # a slack this far below 0, over the scale, is not the error of a good guess
+_SHARE_OF_SLACK = 0.01  # of a constraint's, that may be left; less is lost in rounding errors
 _LEAST_DENSITY = 1e-100  # below it, a pair only slows the arithmetic
 
 
@@ -45,8 +46,8 @@ class Point:
     def slack(self, problem: Problem) -> PerPair:
         return problem.reduced_costs(self.gradient, self.row, self.column).rows()
 
-    def resistance(self, problem: Problem) -> PerPair:
-        """R of `Linearisation`."""
+    def diagonal(self, problem: Problem) -> PerPair:
+        """That of `KKTSystem`."""
         return (problem.reg / self.density.clamp(min=_LEAST_DENSITY)).where(self.is_used, torch.inf)
 
 
@@ -57,7 +58,7 @@ def guess(problem: Problem, certificate: Certificate) -> Point:
     point = Point(density, density > 0, gradient, dual.row, dual.column, unknown)
     slack = point.slack(problem)
     is_used = (
-        _shares(problem, density) * per_problem(_SLACK_UNIT * local_scale(problem), slack) > slack
+        _shares(problem, density) * per_problem(_SLACK_UNIT * problem.local_scale, slack) > slack
     )
     if problem.reg:
         density = density.where(is_used, density.minimum((-slack / problem.reg).exp()))
@@ -65,24 +66,24 @@ def guess(problem: Problem, certificate: Certificate) -> Point:
     return _with_copies(problem, replace(point, is_used=is_used))
 
 
-def finish(problem: Problem, point: Point, kind: type[Linearisation] = Linearisation) -> Point:
+def finish(problem: Problem, point: Point) -> Point:
     """Step each problem until its optimality conditions hold to rounding error."""
     whole, members = point, torch.arange(problem.shape[0], device=problem.a.device)
     for taken in range(_MOST_STEPS + 1):
         point, z, slack = _on_its_face(problem, point)
         noise = _noise(problem, point)
-        load = _load(problem, point, z, slack, kind.holds_columns)
-        error = _error(problem, point, slack, load) / noise
+        residual = _residual(problem, point, z, slack)
+        error = _error(problem, point, z, slack, residual) / noise
         point = replace(point, is_found=error <= 1)
         whole = point if len(members) == len(whole.is_found) else put(whole, members, point)
         left = (error > 1).nonzero().squeeze(1)  # which leaves out a NaN
         if len(left) == 0 or taken == _MOST_STEPS:
             break
         if len(left) < len(members):
-            problem, point, load = take(problem, left), take(point, left), take(load, left)
+            problem, point, residual = take(problem, left), take(point, left), take(residual, left)
             members, z, slack, noise = take([members, z, slack, noise], left)
-        system = kind(problem, z, point.density, point.resistance(problem))
-        step, _ = system.solve(load, _STEP_TOL)
+        system = KKTSystem(problem, z, point.density, point.diagonal(problem))
+        step, _ = system.solve(residual, _STEP_TOL)
         moved = _grown(problem, point, step) if problem.reg else None
         moved = moved or _pivoted(problem, point, step, slack, noise)
         point = choose(step.density.sum((1, 2)).isfinite(), _with_copies(problem, moved), point)
@@ -92,7 +93,7 @@ def finish(problem: Problem, point: Point, kind: type[Linearisation] = Linearisa
 def ties(problem: Problem, point: Point) -> PerPair:
     """The pairs with neither mass nor slack, which may enter one way and leave the other."""
     limit = _noise(problem, point).clamp(min=_TIE).view(-1, 1, 1)
-    is_tight = point.slack(problem) <= limit * local_scale(problem).view(-1, 1, 1)
+    is_tight = point.slack(problem) <= limit * problem.local_scale.view(-1, 1, 1)
     return is_tight & (_shares(problem, point.density) <= _TIE) & _present(problem)
 
 
@@ -108,56 +109,57 @@ def _on_its_face(problem: Problem, point: Point) -> tuple[Point, Moments, PerPai
         return replace(emptied, density=density, is_used=density > _LEAST_DENSITY), z, slack
     if not problem.convex.is_quadratic:
         # Where h is infinitely steep at 0, a pair is in use however little it holds.
-        is_steep = ~(slack > per_problem(-_STEEP * local_scale(problem), slack))
+        is_steep = ~(slack > per_problem(-_STEEP * problem.local_scale, slack))
         if (is_steep := is_steep & (density < point.density)).any():
             return _on_its_face(problem, replace(point, is_used=point.is_used | is_steep))
     return emptied, z, slack
 
 
-def _load(problem: Problem, point: Point, z: Moments, slack: PerPair, holds_columns: bool) -> Load:
+def _residual(problem: Problem, point: Point, z: Moments, slack: PerPair) -> Residual:
     """What the conditions still lack."""
-    plan, convex, force = Dense(point.density), problem.convex, -slack
+    plan, stationarity = Dense(point.density), -slack
     if problem.reg:
-        force = force.sub_(point.density.log(), alpha=problem.reg)
-    return Load(
-        force.where(point.is_used, 0),
-        (1 - plan.row_sums(problem.b)) * (not problem.unnormalized),
-        (1 - plan.column_sums(problem.a)) * holds_columns,
-        convex.required - z if isinstance(convex, MomentConstraint) else torch.zeros_like(z),
+        stationarity.sub_(point.density.log(), alpha=problem.reg)
+    return Residual(
+        stationarity.where(point.is_used, 0),
+        problem.rows.residual(plan.row_sums(problem.b)),
+        problem.columns.residual(plan.column_sums(problem.a)),
+        problem.convex.projected(z) - z,
     )
 
 
-def _error(problem: Problem, point: Point, slack: PerPair, load: Load) -> PerProblem:
+def _error(
+    problem: Problem, point: Point, z: Moments, slack: PerPair, residual: Residual
+) -> PerProblem:
     """The worst violation of any condition."""
+    scale, stationarity = problem.local_scale.view(-1, 1, 1), residual.stationarity
     if problem.reg:
-        # A force on a light pair matters by the mass that it would move, which may be much more.
-        goal = point.density * (load.force / problem.reg).clamp(max=230).exp()
+        # A light pair's residual matters by the mass that it would move, which may be much more.
+        goal = point.density * (stationarity / problem.reg).clamp(max=230).exp()
         weight = _shares(problem, goal.maximum(point.density)).clamp(max=1)
-        violation = (
-            load.force.abs() * weight / local_scale(problem).clamp(min=problem.reg).view(-1, 1, 1)
-        )
+        on_pairs = stationarity.abs() * weight / scale.clamp(min=problem.reg)
     else:
-        violation = load.force.abs().maximum(-slack) / local_scale(problem).view(-1, 1, 1)
-    parts = [violation.where(_present(problem), 0), load.row, load.column]
-    if isinstance(problem.convex, MomentConstraint):
-        parts.append(_TOL * load.moments / (0.01 * problem.convex.slack))
-    return torch.stack([part.abs().flatten(1).amax(1) for part in parts]).amax(0)
+        on_pairs = stationarity.abs().maximum(-slack) / scale
+    parts = on_pairs.where(_present(problem), 0), residual.row, residual.column
+    worst = [part.abs().flatten(1).amax(1) for part in parts]
+    return torch.stack([*worst, _TOL / _SHARE_OF_SLACK * problem.convex.violation(z)]).amax(0)
 
 
 def _noise(problem: Problem, point: Point) -> PerProblem:
     """The tolerance, or the rounding error of a slack over the scale if that is larger."""
-    size = point.row.abs().amax(1) + point.column.abs().amax(1) + local_scale(problem)
+    size = point.row.abs().amax(1) + point.column.abs().amax(1) + problem.local_scale
     resolution = max(problem.convex.resolution, torch.finfo(torch.float64).eps)
-    return (30 * resolution * size / local_scale(problem)).clamp(min=_TOL)
+    return (30 * resolution * size / problem.local_scale).clamp(min=_TOL)
 
 
 def _pivoted(
-    problem: Problem, point: Point, step: KKTStep, slack: PerPair, noise: PerProblem
+    problem: Problem, point: Point, step: Step, slack: PerPair, noise: PerProblem
 ) -> Point:
     """As far along the step as masses and slacks stay >= 0, with the pairs that block it moved."""
-    bend = problem.features.on_pairs(step.gradient)
-    slack_shift = bend - step.row.unsqueeze(2) - step.column.unsqueeze(1)
-    unit = local_scale(problem).view(-1, 1, 1)
+    slack_shift = (
+        problem.features.on_pairs(step.gradient) - step.row.unsqueeze(2) - step.column.unsqueeze(1)
+    )
+    unit = problem.local_scale.view(-1, 1, 1)
     room = _shares(problem, point.density).where(point.is_used, slack / unit)
     shift = _shares(problem, step.density).where(point.is_used, slack_shift / unit)
     blocks = (room + shift < -noise.view(-1, 1, 1) / 2) & _present(problem)
@@ -171,7 +173,7 @@ def _pivoted(
     return _moved(point, step, length, density, is_used)
 
 
-def _grown(problem: Problem, point: Point, step: KKTStep) -> Point:
+def _grown(problem: Problem, point: Point, step: Step) -> Point:
     """Along the step in log π, short of where a pair would far outgrow its linearisation."""
     growth = (step.density / point.density).where(point.is_used & _present(problem), 0)
     room = 1 - _shares(problem, point.density).log().clamp(max=0)
@@ -180,9 +182,7 @@ def _grown(problem: Problem, point: Point, step: KKTStep) -> Point:
     return _moved(point, step, length, density, density > _LEAST_DENSITY)
 
 
-def _moved(
-    point: Point, step: KKTStep, length: Tensor, density: PerPair, is_used: PerPair
-) -> Point:
+def _moved(point: Point, step: Step, length: Tensor, density: PerPair, is_used: PerPair) -> Point:
     gradient = point.gradient.addcmul(length, step.gradient)
     row = point.row.addcmul(length[:, 0], step.row)
     column = point.column.addcmul(length[:, 0], step.column)

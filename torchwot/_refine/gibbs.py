@@ -10,15 +10,16 @@ from dataclasses import replace
 
 import torch
 
-from torchwot._certify.certificate import Certificate, evaluate, marginal_error
+from torchwot._certify.certificate import Certificate, evaluate
 from torchwot._certify.rounding import bounded_growth_, newton_growth
 from torchwot._certify.stopping import SolverResult, StoppingCriteria
+from torchwot._kernels.conjugate_gradients import conjugate_gradients_
 from torchwot._pairs import Dense
 from torchwot._pairs.base import exponent_reach
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
-from torchwot._runtime.shapes import PerPair
+from torchwot._runtime.shapes import PerPair, PerTarget
 from torchwot._runtime.status import Status
 
 # Densities below these come from the potentials, in turn. The second is for a reg so small against
@@ -63,7 +64,7 @@ def _below(limit: float, gibbs: PerPair, own: PerPair) -> PerPair:
 def _on_the_marginals(problem: Problem, logs: PerPair) -> tuple[Dense, PerPair]:
     """By Newton steps. On a large plan the first tries to do without a factorisation."""
     plan, least = Dense(logs.exp()), 2.0 ** -exponent_reach(logs.dtype)
-    is_plain = not (problem.unnormalized or problem.convex.is_constraint)
+    is_plain = problem.is_balanced and not problem.convex.is_constraint
     for taken in range(_MOST_ROUNDS):
         density = plan.rows().clamp(min=least)  # denormals are slow
         if taken == 0 and is_plain and density.numel() >= _ITERATIVE_FROM_PAIRS:
@@ -83,22 +84,26 @@ def _iterative_growth(problem: Problem, plan: Dense) -> PerPair:
     """`newton_growth`, with du eliminated and dv found by conjugate gradients."""
     a, b = problem.a, problem.b
     rows, columns = plan.row_sums(b), plan.column_sums(a)
-    residual = 1 - plan.column_sums(a / rows)
-    dv, direction = torch.zeros_like(b), torch.zeros_like(b)
-    previous = torch.ones_like(b[:, :1])
-    for _ in range(_MOST_ITERATIONS):
-        residual -= dot(b, residual).unsqueeze(1)  # a constant in dv changes nothing
-        size = dot(b, residual.square()).unsqueeze(1)
-        is_open = size > (_MARGINAL_ROUNDINGS / 10 * problem.storage.resolution) ** 2
-        if not is_open.any():
-            break
-        direction = residual + (size / previous).where(is_open, 0) * direction
-        image = columns * direction - plan.column_sums(a * plan.row_sums(b * direction) / rows)
-        length = (size / dot(b, direction * image).unsqueeze(1)).where(is_open, 0)
-        dv, residual, previous = dv + length * direction, residual - length * image, size
+
+    def schur_times(dv: PerTarget) -> PerTarget:
+        return columns * dv - plan.column_sums(a * plan.row_sums(b * dv) / rows)
+
+    def centre_(residual: PerTarget) -> PerTarget:
+        return residual.sub_(dot(b, residual).unsqueeze(1))  # a constant in dv changes nothing
+
+    dv = conjugate_gradients_(
+        torch.zeros_like(b),
+        1 - plan.column_sums(a / rows),
+        times=schur_times,
+        precondition=centre_,
+        inner=lambda first, second: dot(b, first * second),
+        negligible=(_MARGINAL_ROUNDINGS / 10 * problem.storage.resolution) ** 2,
+        most_steps=_MOST_ITERATIONS,
+        steps_between_reads=1,  # each is two passes over a large plan
+    )
     row, dtype = (1 - plan.row_sums(b * dv)) / rows, problem.storage.dtype
     return bounded_growth_(row.to(dtype).unsqueeze(2) + dv.to(dtype).unsqueeze(1))
 
 
 def _meets_marginals(problem: Problem, plan: Dense) -> torch.Tensor:
-    return marginal_error(problem, plan) <= _MARGINAL_ROUNDINGS * problem.storage.resolution
+    return problem.marginal_error(plan) <= _MARGINAL_ROUNDINGS * problem.storage.resolution

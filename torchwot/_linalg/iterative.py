@@ -1,0 +1,76 @@
+"""The `System` from products with the Hessian alone, for costs with many moments.
+
+This is the projected conjugate-gradient method of Gould, Hribar and Nocedal (2001). Its
+preconditioner is the dense system with a diagonal for the Hessian, which holds the marginals
+exactly, so that every direction leaves them as they are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from torchwot._kernels.conjugate_gradients import conjugate_gradients_
+from torchwot._linalg.dense import DenseSystem
+from torchwot._linalg.system import Marginals, Step
+from torchwot._pairs import sum_over_pairs
+from torchwot._runtime.batch import dot
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
+
+_MOST_STEPS = 1000  # of one solve; a refinement of it then starts afresh
+_TOL = 1e-6  # of one solve; tighter takes more steps, and looser more refinements
+
+
+class HessianProducts(NamedTuple):
+    gradient_step: Callable[[PerPair], Moments]  # from dπ to dλ
+    on_pairs: Callable[[Moments], PerPair]  # from dλ to dλ_i·Φ_j
+    diagonal: PerPair  # roughly that of the two in turn
+
+
+class IterativeSystem:
+    def __init__(self, marginals: Marginals, scaling: PerPair, hessian: HessianProducts) -> None:
+        self._a, self._b = marginals.rows.weights, marginals.columns.weights
+        self._gradient_step, self._on_pairs = hessian.gradient_step, hessian.on_pairs
+        self._inverse_scaling = scaling.reciprocal().nan_to_num_(0, 0)
+        with_diagonal = scaling / (1 + scaling * hessian.diagonal)
+        self._preconditioner = DenseSystem(marginals, with_diagonal, None)
+
+    def solve(
+        self,
+        stationarity: PerPair,
+        row: PerSource,
+        column: PerTarget,
+        moments: Moments | None = None,
+    ) -> Step:
+        a, b = self._a, self._b
+        first = self._preconditioner.solve(stationarity, row, column)
+        density, du, dv = first.density, first.row, first.column
+        residual = stationarity + du.unsqueeze(2) + dv.unsqueeze(1) - self._times(density)
+        size = self._inner(density, stationarity).abs()
+        size += dot(a, du * row).abs() + dot(b, dv * column).abs()
+
+        def project(residual: PerPair) -> PerPair:
+            """The potentials take their part of the residual, which would drown the rest."""
+            step = self._preconditioner.solve(residual, torch.zeros_like(a), torch.zeros_like(b))
+            du.add_(step.row)
+            dv.add_(step.column)
+            residual.add_(step.row.unsqueeze(2)).add_(step.column.unsqueeze(1))
+            return step.density
+
+        conjugate_gradients_(
+            density,
+            residual,
+            times=self._times,
+            precondition=project,
+            inner=self._inner,
+            negligible=_TOL**2 * size,
+            most_steps=_MOST_STEPS,
+        )
+        return Step(density, du, dv, self._gradient_step(density))
+
+    def _times(self, density: PerPair) -> PerPair:
+        """``dπ / D + dλ·Φ``."""
+        return self._on_pairs(self._gradient_step(density)).addcmul(self._inverse_scaling, density)
+
+    def _inner(self, first: PerPair, second: PerPair) -> PerProblem:
+        return sum_over_pairs(self._a, first * second, self._b)

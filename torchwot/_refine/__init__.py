@@ -1,0 +1,1 @@
+"""Optimisers that start from a solver's answer: the optimal face, best replies, the Gibbs plan."""
