@@ -276,22 +276,21 @@ def _invert(
             inverse[p, p] = lower[p, p]
             for q in range(p + 1, size):
                 inverse[p, q] = -dot(lower[q, p:q], inverse[p, p:q]) * lower[q, q]
+        block, at = blocks[at : at + size * size].reshape(size, size), at + size * size
         for p in range(size):  # block = L⁻ᵀ L⁻¹
             for q in range(p + 1):
-                entry = dot(inverse[p, p:size], inverse[q, p:size])
-                blocks[at + p * size + q] = blocks[at + q * size + p] = entry
+                block[p, q] = block[q, p] = dot(inverse[p, p:size], inverse[q, p:size])
         total = 0.0
         for p in range(size):
             row_sum = 0.0
-            for entry in blocks[at + p * size : at + (p + 1) * size]:
-                row_sum += entry
+            for q in range(size):
+                row_sum += block[p, q]
             sums[p], total = row_sum, total + row_sum
         for p in range(size):
-            row, share = blocks[at : at + size], sums[p] / total if has_unit_rows else 0.0
+            share = sums[p] / total if has_unit_rows else 0.0
             for q in range(size):
-                row[q] = a[i] * (row[q] - share * sums[q])
-            diagonal[index[p]] += max(row[p], 0.0)
-            at += size
+                block[p, q] = a[i] * (block[p, q] - share * sums[q])
+            diagonal[index[p]] += max(block[p, p], 0.0)
 
 
 @compiled
