@@ -7,6 +7,8 @@ over K >= 0, with Σ K = 1 in WOT. This is the problem itself, with v paid and t
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchwot._problem import Problem
 from torchwot._problem.marginals import Free
 from torchwot._refine.replies.entropic import entropic_reply
@@ -34,15 +36,20 @@ def for_new_sources(problem: Problem, potential: PerTarget) -> Problem:
     z, b, points = problem.product_moments(), problem.b, problem.features.matrix
     net = problem.reduced_costs(problem.convex.gradient(z), column=potential).rows()
     net = net[:, :: -(-problem.shape[1] // _SAMPLED_ROWS)]
-    scale = _FLAT * (net - net[..., :1]).abs().median(2).values.median(1).values
+    scale = _FLAT * _median(_median((net - net[..., :1]).abs()))
     if not problem.convex.is_linear:
         far = entries(points, (b * (points - z[:, :1]).square().sum(2)).argmax(1, keepdim=True))
         times = problem.convex.hessian_operator(z)
         for share, direction in ((1.0, far - z), (_FLAT, z)):
             curvature = dot(direction, times(direction)).nan_to_num(0, 0, 0)
-            scale = scale.maximum(share * curvature.median(1).values)
+            scale = scale.maximum(share * _median(curvature))
     scale = scale.where(scale > 0, problem.scale)
     return replace(problem, columns=Free(), scale=scale, near_zero=None)
+
+
+def _median(values: Tensor) -> Tensor:
+    """Along the last dimension. On CUDA, torch's own is refused among deterministic algorithms."""
+    return values.sort().values[..., (values.shape[-1] - 1) // 2]
 
 
 def without_empty_targets(problem: Problem, potential: PerTarget) -> tuple[Problem, PerTarget]:
