@@ -1,10 +1,19 @@
 """What the sparse Newton method, `transform` and the layer's finish would ask of a GPU."""
 
+from collections import Counter
+
 import pytest
+import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from experiments.benchmarks.operations import Copies, Operations
 from tests.helpers import random_market, random_problem, squared_distances
-from torchwot import costs, solve
+from torchwot import WOTLayer, costs, solve
+from torchwot._gradients import optimum
+from torchwot._kernels import active_sets
+from torchwot._refine import exact
+from torchwot.solvers import SemismoothNewton
+from torchwot.solvers._auto import solve_with
 
 pytestmark = pytest.mark.usefixtures("tensor_operations")
 
@@ -38,3 +47,51 @@ def test_transform_uses_deterministic_operations(device, generate, options):
         solution.transform(new).square().sum().backward()
     assert "sort" in names.seen
     assert not names.seen & REFUSED_IF_DETERMINISTIC
+
+
+def reads_and_pivots(monkeypatch, run):
+    counts, minimum = Counter(), active_sets._minimum_on_support
+
+    def counted(*args):
+        counts["pivots"] += 1
+        return minimum(*args)
+
+    monkeypatch.setattr(active_sets, "_minimum_on_support", counted)
+    with Operations(counts, pairs=torch.inf), Copies(counts):
+        run()
+    return counts["reads"], counts["pivots"]
+
+
+def test_newton_reads_the_device_once_in_several_pivots(monkeypatch):
+    problem, found = random_problem(0, 12, 40, batch=(2,)), []
+    reads, pivots = reads_and_pivots(
+        monkeypatch, lambda: found.append(solve(*problem, method="newton", tol=1e-7))
+    )
+    steps = int(found[0].n_iter.amax())
+    assert 0 < reads <= pivots / 4 + steps + 15
+    assert pivots <= 7 * steps
+
+
+def test_transform_reads_the_device_once_in_several_pivots(monkeypatch):
+    x, y, a, b = random_problem(0, 12, 40, batch=(2,))
+    solution = solve(x, y, a, b, method="interior")
+    reads, pivots = reads_and_pivots(monkeypatch, lambda: solution.transform(1.1 * x))
+    assert 0 < pivots <= 48
+    assert reads <= pivots / 4 + 15
+
+
+def test_the_exact_finish_reads_the_device_once_in_several_pivots(monkeypatch):
+    x, y, a, b = random_problem(0, 12, 40, batch=(2,))
+    finish, counts, found = optimum.exact_solution, [], []
+
+    def counted(*args):
+        counts.extend(reads_and_pivots(monkeypatch, lambda: found.append(finish(*args))))
+        return found[0]
+
+    monkeypatch.setattr(optimum, "exact_solution", counted)
+    monkeypatch.setattr(exact, "solve_with", lambda _, *args: solve_with(SemismoothNewton(), *args))
+    WOTLayer(method="interior")(x.requires_grad_(), y, a, b)
+    reads, pivots = counts
+    assert found[0][1].is_found.all()
+    assert 0 < pivots < 1000  # which a single row in circles would use up
+    assert reads <= 0.6 * pivots

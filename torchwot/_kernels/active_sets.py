@@ -21,6 +21,8 @@ UNLISTED = 1e300  # the slack of a slot that holds no pair
 SPARE_PAIRS = 4  # listed beside the support; more foresee a step better, and enlarge each W_i
 SUPPORT_FOR_A_SPARE = 8  # pairs in use for each further one; it trades likewise
 MOST_PIVOTS = 1000  # only rounding errors could use these up
+_PIVOTS_BETWEEN_READS = 4  # more read the device less often, and pivot on after the last change
+_CANCELLATION = 1e-13  # added to a singular W_i; with less, rounding errors make it indefinite
 CONJUGATE_GRADIENT_TOL = 0.03  # looser makes a Newton step cheaper, and takes more of them
 
 OverSlots = Annotated[Tensor, "B n k k"]  # a matrix over the listed pairs of each row
@@ -88,6 +90,7 @@ class Minima:
     rows: SparseRows
     value: PerSource
     mean_slack: PerSource  # over b: what rounding pays for each unit of mass that it moves
+    is_cramped: bool  # whether a support fills its list, and so may want a wider one
 
 
 def minimise(
@@ -104,7 +107,7 @@ def minimise(
     cost = model.linear - potential.unsqueeze(1) - ridge_by_pair * central
     index, mass, is_used = start.index, start.mass, start.mass > 0
     slots = torch.arange(start.width, device=index.device)
-    for _ in range(MOST_PIVOTS):
+    for pivot in range(1, MOST_PIVOTS + 1):
         goal, multiplier = _minimum_on_support(model, cost, ridge, index, is_used)
 
         # Go towards it until a pair reaches 0, and leaves.
@@ -125,8 +128,11 @@ def minimise(
         )
         is_used, is_listed = slots < size, slots < size + SPARE_PAIRS + size // SUPPORT_FOR_A_SPARE
         enters = is_listed & ~is_used & ~is_blocked & (slack < -margin.view(-1, 1, 1))
-        if not (is_blocked.any() | enters.any()):
-            break
+        if pivot % _PIVOTS_BETWEEN_READS == 0:  # a row that has finished stays as it is
+            flags = torch.stack([(is_blocked | enters).any(), mass[..., -1].any()])
+            is_running, is_cramped = flags.tolist()
+            if not is_running:
+                break
         is_used = is_used | enters
 
     # On the support the reduced cost is 0 with the ridge, so without it the ridge's part is left.
@@ -134,7 +140,8 @@ def minimise(
     rows = SparseRows(index, mass, ridge_part.where(is_used, slack).where(is_listed, UNLISTED))
     twice_value = dot(kernel, cost + gradient + ridge_by_pair * kernel)
     twice_value += dot(ridge_by_pair * central, central)
-    return Minima(rows, twice_value / 2, dot(gradient, b.unsqueeze(1)) - multiplier[..., 0])
+    mean_slack = dot(gradient, b.unsqueeze(1)) - multiplier[..., 0]
+    return Minima(rows, twice_value / 2, mean_slack, is_cramped)
 
 
 def _minimum_on_support(
@@ -168,12 +175,15 @@ def newton_step(
     inverse = torch.cholesky_solve(torch.diag_embed(is_listed.double()), lower)
     if model.has_unit_rows:
         sums = inverse.sum(3, keepdim=True)
+        inverse.diagonal(dim1=2, dim2=3).mul_(1 + _CANCELLATION)
         inverse -= sums * sums.mT / sums.sum(2, keepdim=True)
     places = (m * rows.index.unsqueeze(3) + rows.index.unsqueeze(2)).flatten(1)
     weighted = inverse.mul_(a[..., None, None]).flatten(1)
     schur = torch.diag_embed(damping).flatten(1).scatter_add_(1, places, weighted).view(size, m, m)
-    step = torch.cholesky_solve(residual.unsqueeze(2), torch.linalg.cholesky_ex(schur).L)
-    return step.squeeze(2).nan_to_num(0, 0, 0)
+    factor, failures = torch.linalg.cholesky_ex(schur)
+    step = torch.cholesky_solve(residual.unsqueeze(2), factor).squeeze(2)
+    # A broken factor gives so wild a potential that the rows pivot in circles. No step is safer.
+    return step.where((failures == 0).unsqueeze(1), 0.0).nan_to_num_(0, 0, 0)
 
 
 def _factored(model: QuadraticModel, index: Tall, ridge: Tall, is_chosen: Tall) -> OverSlots:

@@ -54,9 +54,9 @@ def minimise(
 ) -> Minima:
     size, n, width = start.index.shape
     lists = (t.clone(memory_format=torch.contiguous_format) for t in vars(start).values())
-    found = Minima(SparseRows(*lists), *start.mass.new_empty(2, size, n))
+    rows, (value, mean_slack) = SparseRows(*lists), start.mass.new_empty(2, size, n)
     given = as_arrays(*vars(model).values(), b, potential, ridge, centre.index, centre.mass, margin)
-    results = as_arrays(*vars(found.rows).values(), found.value, found.mean_slack)
+    results = as_arrays(*vars(rows).values(), value, mean_slack)
     threads = thread_count(size * n * _WORK_A_ROW)
 
     def run(rank: int) -> None:
@@ -64,7 +64,7 @@ def minimise(
         _minimise(first, last, _Scratch.of(model, width), *given, *results)
 
     in_threads(run, threads)
-    return found
+    return Minima(rows, value, mean_slack, is_cramped=bool(rows.mass[..., -1].any()))
 
 
 def newton_step(

@@ -32,6 +32,6 @@ def minimise_rows(
     margin = _MARGIN * problem.scale if margin is None else margin
     while True:
         minima: Minima = minimise(model, problem.b, potential, ridge, centre, start, margin)
-        if start.width == m or not minima.rows.mass[..., -1].any():
+        if start.width == m or not minima.is_cramped:
             return minima
         start = minima.rows.widened(min(2 * start.width, m))
