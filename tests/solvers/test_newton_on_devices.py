@@ -4,11 +4,12 @@ from collections import Counter
 
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments.benchmarks.operations import Copies, Operations
 from tests.helpers import random_market, random_problem, squared_distances
-from torchwot import WOTLayer, costs, solve
+from torchwot import MemoryLimitError, WOTLayer, costs, set_memory_limit, solve
 from torchwot._gradients import optimum
 from torchwot._kernels import active_sets
 from torchwot._refine import exact
@@ -95,3 +96,36 @@ def test_the_exact_finish_reads_the_device_once_in_several_pivots(monkeypatch):
     assert found[0][1].is_found.all()
     assert 0 < pivots < 1000  # which a single row in circles would use up
     assert reads <= 0.6 * pivots
+
+
+class LiveBytes(TorchDispatchMode):
+    """The most memory that the tensors made under it have held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.sizes, self.peak = {}, 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple) else [result]:
+            # Bytes are the block that tunes the allocator, which is never touched.
+            if torch.is_tensor(tensor) and tensor.dtype != torch.uint8:
+                storage = tensor.untyped_storage()
+                self.sizes[StorageWeakRef(storage)] = storage.nbytes()
+        self.sizes = {ref: size for ref, size in self.sizes.items() if not ref.expired()}
+        self.peak = max(self.peak, sum(self.sizes.values()))
+        return result
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+def test_newton_keeps_to_the_memory_limit_on_a_wide_problem():
+    problem, previous = random_problem(0, 10, 500), set_memory_limit(1e6)
+    try:
+        with pytest.raises(MemoryLimitError, match="more memory"):
+            solve(*problem, method="newton")
+        set_memory_limit(14e6)
+        with LiveBytes() as live:
+            solve(*problem, method="newton", max_iter=3)
+    finally:
+        set_memory_limit(previous)
+    assert 8 * 500**2 < live.peak <= 14e6

@@ -16,7 +16,12 @@ from torchwot._gradients.solved import Solved
 from torchwot._pairs import Storage
 from torchwot._problem import Clouds, Terms, build_problem, read_clouds
 from torchwot._runtime.checks import Array
-from torchwot._runtime.memory import keep_freed_memory, require_memory
+from torchwot._runtime.memory import (
+    MORE_MEMORY,
+    MemoryLimitError,
+    keep_freed_memory,
+    require_memory,
+)
 from torchwot._runtime.precision import working_dtype
 from torchwot._runtime.status import Status
 from torchwot.costs._base import Request
@@ -76,7 +81,8 @@ def _solve(
     with torch.no_grad():
         problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common)
         if options.method and (lack := options.method._refusal(problem)):
-            raise ValueError(f"{type(options.method).__name__} needs {lack}; use method='mirror'")
+            error = MemoryLimitError if lack == MORE_MEMORY else ValueError
+            raise error(f"{type(options.method).__name__} needs {lack}; use method='mirror'")
         check_hessian(problem, problem.product_moments())
         warm = None if init is None else read_warm_start(problem, init, clouds.batch_shape)
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)

@@ -186,6 +186,12 @@ def newton_step(
     return step.where((failures == 0).unsqueeze(1), 0.0).nan_to_num_(0, 0, 0)
 
 
+def padding_bytes(shape: tuple[int, int, int], width: int) -> float:
+    """What these operations need beyond the loops: whole blocks for all rows, and their sum."""
+    size, n, m = shape
+    return 8 * size * (6 * n * width**2 + 3 * m**2)
+
+
 def _factored(model: QuadraticModel, index: Tall, ridge: Tall, is_chosen: Tall) -> OverSlots:
     """The Cholesky factors on the chosen pairs, with the identity in the other slots."""
     blocks = model.blocks(index) * (is_chosen.unsqueeze(3) & is_chosen.unsqueeze(2))

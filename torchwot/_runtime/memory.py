@@ -9,6 +9,7 @@ import torch
 
 from torchwot._runtime.checks import as_number
 
+MORE_MEMORY = "more memory"  # what a solver says that it lacks
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 _limit: float | None = None

@@ -10,12 +10,21 @@ from torchwot._runtime.shapes import PerProblem, PerTarget
 _MARGIN = 1e-12  # over the scale; a smaller one lets in pairs for their rounding errors
 
 
+def _runs_loops(problem: Problem) -> bool:
+    return problem.storage.runs_compiled_loops
+
+
 def kernel_for(problem: Problem) -> ModuleType:
-    if problem.storage.runs_compiled_loops:
+    if _runs_loops(problem):
         from torchwot._kernels.numba import active_sets as loops  # Numba is slow to load
 
         return loops
     return active_sets
+
+
+def kernel_bytes(problem: Problem, width: int) -> float:
+    """For lists of this width. It does not load Numba."""
+    return 0.0 if _runs_loops(problem) else active_sets.padding_bytes(problem.shape, width)
 
 
 def minimise_rows(

@@ -28,10 +28,10 @@ from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
 from torchwot._problem.curvature import expansion_at
 from torchwot._runtime.batch import choose, dot, totals
-from torchwot._runtime.memory import sparse_newton_bytes
+from torchwot._runtime.memory import MORE_MEMORY, sparse_newton_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 from torchwot.solvers import _timing
-from torchwot.solvers._active_set.rows import kernel_for, minimise_rows
+from torchwot.solvers._active_set.rows import kernel_bytes, kernel_for, minimise_rows
 from torchwot.solvers._interior.solver import InteriorPoint
 from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
@@ -89,8 +89,9 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
 
     def _refusal(self, problem: Problem) -> str | None:
         own_hessians = 0 if problem.convex.is_quadratic else problem.features.count
-        if not problem.storage.has_room(sparse_newton_bytes(problem.shape, own_hessians)):
-            return "more memory"
+        needed = sparse_newton_bytes(problem.shape, own_hessians)
+        if not problem.storage.has_room(needed + kernel_bytes(problem, _first_width(problem))):
+            return MORE_MEMORY
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
     def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
@@ -110,12 +111,12 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
     ) -> NewtonState:
         potential, z, gap = _start(problem, warm, criteria)
-        (_, n, m), (least, most) = problem.shape, _PROXIMAL_RANGE
+        least, most = _PROXIMAL_RANGE
         proximal = (_FIRST_PROXIMAL * gap).clamp(least * problem.scale, most * problem.scale)
         model, offset = _model(problem, z)
         costs = problem.reduced_costs(problem.convex.gradient(z), column=potential).rows()
         index = costs.masked_fill_(problem.b.unsqueeze(1) == 0, torch.inf).argmin(2, keepdim=True)
-        width = min(m, _FIRST_WIDTH + 2 * m // n)
+        width = _first_width(problem)
         centre = SparseRows.single(index, 0.0, width)
         start = SparseRows.single(index, problem.rows.least_sum, width)
         point = _point(problem, model, potential, proximal, centre, start)
@@ -163,6 +164,11 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         z = [problem.moments(plan)] + ([] if problem.convex.is_quadratic else [state.expansion])
         potential = fill_padding(state.point.potential, problem.column_padding)
         return Candidates([plan], [DualPoint(problem.convex.tangent(one), potential) for one in z])
+
+
+def _first_width(problem: Problem) -> int:
+    _, n, m = problem.shape
+    return min(m, _FIRST_WIDTH + 2 * m // n)
 
 
 def _start(

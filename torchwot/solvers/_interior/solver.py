@@ -18,7 +18,7 @@ from torchwot._linalg.predictor_corrector import Centring, predictor_corrector
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose
-from torchwot._runtime.memory import newton_bytes
+from torchwot._runtime.memory import MORE_MEMORY, newton_bytes
 from torchwot._runtime.shapes import PerProblem
 from torchwot.solvers import _timing
 from torchwot.solvers._interior.central_path import InteriorState, cold_start, warm_start
@@ -43,7 +43,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
     def _refusal(self, problem: Problem) -> str | None:
         if not problem.storage.has_room(newton_bytes(problem.shape, problem.features.count)):
-            return "more memory"
+            return MORE_MEMORY
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
