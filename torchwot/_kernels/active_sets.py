@@ -107,6 +107,7 @@ def minimise(
     cost = model.linear - potential.unsqueeze(1) - ridge_by_pair * central
     index, mass, is_used = start.index, start.mass, start.mass > 0
     slots = torch.arange(start.width, device=index.device)
+    margin = margin.view(-1, 1, 1)
     for pivot in range(1, MOST_PIVOTS + 1):
         goal, multiplier = _minimum_on_support(model, cost, ridge, index, is_used)
 
@@ -115,6 +116,9 @@ def minimise(
         length = reach.amin(2, keepdim=True).clamp(max=1)
         is_blocked = (reach <= length).any(2, keepdim=True)
         is_used = is_used & (reach > length)
+        # If all that entered leave at once, rounding errors let them in, and would again.
+        makes_progress = (length > 0) | (is_used & (mass == 0)).any(2, keepdim=True)
+        margin = margin.where(makes_progress, torch.inf)
         kernel = torch.zeros_like(cost).scatter_add_(2, index, mass.lerp(goal, length) * is_used)
         gradient = cost + model.times(kernel)
 
@@ -127,7 +131,7 @@ def minimise(
             kernel.gather(2, index),
         )
         is_used, is_listed = slots < size, slots < size + SPARE_PAIRS + size // SUPPORT_FOR_A_SPARE
-        enters = is_listed & ~is_used & ~is_blocked & (slack < -margin.view(-1, 1, 1))
+        enters = is_listed & ~is_used & ~is_blocked & (slack < -margin)
         if pivot % _PIVOTS_BETWEEN_READS == 0:  # a row that has finished stays as it is
             flags = torch.stack([(is_blocked | enters).any(), mass[..., -1].any()])
             is_running, is_cramped = flags.tolist()
