@@ -17,7 +17,7 @@ import torch
 from torchwot._linalg import Residual, Step, System
 from torchwot._linalg.dense import DenseSystem
 from torchwot._linalg.iterative import HessianProducts, IterativeSystem
-from torchwot._pairs import Dense
+from torchwot._pairs import Dense, pair_distances
 from torchwot._pairs.layout import ClusteredLayout, Entries, Layout
 from torchwot._problem.barrier import BarrierPoint
 from torchwot._problem.clouds import fill_padding
@@ -177,7 +177,8 @@ class KKTSystem:
             return weighted
         # A row of a fixed sum can add to one pair only by taking from the rest, which lie around z.
         centre = problem.rows.least_sum * z
-        return weighted * torch.cdist(centre, problem.features.matrix).square()
+        distances = pair_distances(centre, problem.features.matrix, z.dtype, by_products=True)
+        return weighted * distances.square()
 
 
 class BarrierKKTSystem(KKTSystem):

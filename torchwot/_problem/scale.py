@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from torchwot._pairs import left_product, right_product, sum_over_pairs
+from torchwot._pairs import left_product, pair_distances, right_product, sum_over_pairs
 from torchwot._problem.problem import NEAR_ZERO, Problem
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
@@ -72,7 +72,7 @@ def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:
     else:
         sources = x if x.shape[2] == y.shape[2] else y
         sample = sources[:, :: -(-sources.shape[1] // _SAMPLED_ROWS)]
-        costs = torch.cdist(sample, y, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        costs = pair_distances(sample, y, y.dtype).square_()
         costs /= costs.mean((1, 2), keepdim=True)
     # Points that differ by rounding errors alone are one point, and show nothing of the spacing.
     is_apart = costs > max((2 * torch.finfo(problem.result_dtype).eps) ** 2, 1e-20)

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchwot._pairs import pair_distances
+
 _DIRECT_UP_TO = 4  # coordinates; with more, a matrix product is faster than their differences
 _JUST_UNDER_ONE = 1 - 2e-15  # outweighs rounding errors, so that equal points are 0 apart
 
@@ -21,7 +23,7 @@ class _Distances(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, dtype: torch.dtype, squared: bool) -> Tensor:
         if dtype == torch.float64 or x.shape[-1] <= _DIRECT_UP_TO:
-            found = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").to(dtype)
+            found = pair_distances(x, y, dtype)
         else:
             # The root keeps half of the digits of a product, and float64 has twice those needed.
             left, right = _centred(x, y)
