@@ -44,13 +44,8 @@ def transformed(setting: Setting, potential: Tensor, x: Array) -> Tensor:
         x, potential = found.pop("x"), found.pop("potential")
         return {"barycenters": _barycenters(replace(setting, **found), cost, x, potential)}
 
-    given = {
-        "x": points,
-        "y": setting.y,
-        "b": setting.b,
-        "potential": potential,
-        "reg": setting.reg,
-    }
+    given: dict[str, Any] = {"x": points, "potential": potential, "y": setting.y, "b": setting.b}
+    given["reg"] = setting.reg
     tensors, _ = aligned(given | own_tensors(cost), _CORES | core_ranks(cost))
     return bridge_with(cost, tensors, plain, "barycenters")[1].to(dtype)
 

@@ -70,13 +70,12 @@ class Optimum:
 
     def response(self, residual: Residual) -> Step:
         """`KKTSystem.solve`, with a warning for each problem where that is no derivative."""
-        size = torch.stack([part.abs().flatten(1).sum(1) for part in vars(residual).values()]).sum(
-            0
-        )
+        parts = vars(residual).values()
+        size = torch.stack([part.abs().flatten(1).sum(1) for part in parts]).sum(0)
         # What came in as NaN goes out as NaN, as anywhere in torch.
         matters = (size > 0) & (size < torch.inf)
         if (size == 0).all():
-            return Step(*map(torch.zeros_like, vars(residual).values()))
+            return Step(*map(torch.zeros_like, parts))
         step, error = self.system.solve(residual)
         if (failed := matters & ~error.isfinite()).any():
             raise RuntimeError(

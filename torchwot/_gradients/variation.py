@@ -43,18 +43,16 @@ class Variation:
     @cached_property
     def _stationarity(self) -> Entries:
         """What δ does to each pair's optimality condition, at a fixed solution."""
-        stationarity = -self._system.on_pairs(self._dgradient)
+        change = -self._system.on_pairs(self._dgradient)
         if self._dcost is not None:
-            stationarity = stationarity - self._dcost
+            change = change - self._dcost
         if self._dfeatures is not None:
-            stationarity = stationarity - self._layout.outer(
-                self._optimum.point.gradient, self._dfeatures
-            )
+            change = change - self._layout.outer(self._optimum.point.gradient, self._dfeatures)
         if self._dreg is not None:
-            stationarity = stationarity - per_problem(self._dreg, self._density) * self._log_density
+            change = change - per_problem(self._dreg, self._density) * self._log_density
         if self._dpotential is not None:
-            stationarity = stationarity + self._layout.across(self._dpotential)
-        return stationarity
+            change = change + self._layout.across(self._dpotential)
+        return change
 
     @cached_property
     def _step(self) -> Step:
@@ -99,9 +97,8 @@ class Variation:
         """Of ``log π = −S / reg``, which holds where π itself has underflowed."""
         step, layout = self._step, self._layout
         potentials = layout.down(step.row) + layout.across(step.column)
-        return (
-            self._stationarity + potentials - self._system.on_pairs(step.gradient)
-        ) / self._problem.reg
+        slack_fall = self._stationarity + potentials - self._system.on_pairs(step.gradient)
+        return slack_fall / self._problem.reg
 
     @property
     def barycenters(self) -> Tall:
@@ -217,9 +214,7 @@ class _Response(torch.autograd.Function):
             return tuple(vars(optimum.response(Residual(*residual))).values())
 
     @staticmethod
-    def backward(
-        ctx: Any, stationarity: Entries, row: Tensor, column: Tensor, moments: Tensor
-    ) -> Any:
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
         problem, layout = ctx.optimum.problem, ctx.optimum.system.layout
 
         weights = layout.weights(problem.a, problem.b), problem.a, problem.b
@@ -228,7 +223,5 @@ class _Response(torch.autograd.Function):
             return parts[0] * pairs, -parts[1] * a, -parts[2] * b, parts[3] * a.unsqueeze(2)
 
         inverses = (w.reciprocal().nan_to_num(0, 0) for w in weights)
-        step = _Response.apply(
-            ctx.optimum, *weighted((stationarity, row, column, moments), *inverses)
-        )
+        step = _Response.apply(ctx.optimum, *weighted(upstream, *inverses))
         return None, *weighted(step, *weights)

@@ -220,13 +220,15 @@ def _point(
 
 
 def _direction(problem: Problem, state: NewtonState, residual: PerTarget) -> PerTarget:
+    """Newton's, where a listed pair that is not in use has the scaling ``mass / slack``."""
     rows, unit = state.point.minima.rows, _unit(problem)
-    size = (residual.square() / unit).sum(1).mul_(min(problem.shape[1:])).sqrt_()
-    mass = (state.damping * size).clamp(min=1e-30).view(-1, 1, 1)
-    distance = rows.slack.clamp(0, 1e100).masked_fill_(rows.mass > 0, 0).div_(mass)
-    ridge = distance.add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
-    own = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1) * problem.b.clamp(min=1e-100)
-    return kernel_for(problem).newton_step(state.model, problem.a, rows, ridge, own, residual)
+    residual_size = (residual.square() / unit).sum(1).mul_(min(problem.shape[1:])).sqrt_()
+    mass = (state.damping * residual_size).clamp(min=1e-30).view(-1, 1, 1)
+    slack = rows.slack.clamp(0, 1e100).masked_fill_(rows.mass > 0, 0)
+    ridge = slack.div_(mass).add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
+    per_weight = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1)
+    damping = per_weight * problem.b.clamp(min=1e-100)
+    return kernel_for(problem).newton_step(state.model, problem.a, rows, ridge, damping, residual)
 
 
 def _gaps(problem: Problem, state: NewtonState) -> tuple[PerProblem, PerProblem, PerProblem]:

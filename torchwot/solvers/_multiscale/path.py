@@ -1,6 +1,6 @@
 """One problem's way down the central path, a round at a time.
 
-A round takes a few Newton steps, pricing all pairs, and then adapts the support and the clusters.
+A round takes a few Newton steps, prices all pairs, and then adapts the support and the clusters.
 The gap has three parts: the complementarity, the violation, and the cost of merging. The first is
 held near the other two, so that the support always suits μ.
 """
@@ -66,9 +66,8 @@ class Path:
         if not self._is_settled:
             merging = self.iterate.clusters.weights @ pricing.merging_costs
             most = max(_MERGING_SHARE * least, _LEAST_MERGING_SHARE * self._wanted)
-            least = np.clip(
-                _COMPLEMENTARITY_SHARE * (pricing.violation + merging), least / 4, least
-            )
+            rest_of_gap = pricing.violation + merging
+            least = np.clip(_COMPLEMENTARITY_SHARE * rest_of_gap, least / 4, least)
             self.iterate = adapted(self.iterate, pricing, self._is_held, most)
             self._is_held = np.ones(len(self.iterate.mass), bool)
         try:
