@@ -1,8 +1,7 @@
 import pytest
 import torch
 
-from torchwot._pairs import storage
-from torchwot.solvers._mirror import solver as mirror
+import torchwot
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
@@ -19,14 +18,19 @@ def seeded():
 
 
 @pytest.fixture(autouse=True)
-def compiled_at_any_size(monkeypatch):
-    monkeypatch.setattr(mirror, "_FEWEST_COMPILED_PAIRS", 0)
+def default_backend():
+    """On a CPU the loops run at any size, and whatever the cache holds."""
+    torchwot.set_backend("auto" if torch.cuda.is_available() else "numba")
 
 
 @pytest.fixture
-def tensor_operations(monkeypatch):
-    """Run on the CPU what every other device runs, in place of the compiled loops."""
-    monkeypatch.setattr(storage, "_COMPILED_DEVICES", ())
+def as_installed(default_backend):
+    torchwot.set_backend("auto")
+
+
+@pytest.fixture
+def tensor_operations(default_backend):
+    torchwot.set_backend("torch")
 
 
 @pytest.fixture(params=DEVICES)

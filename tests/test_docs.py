@@ -30,7 +30,7 @@ def assert_rows_are_in_file(file, table):
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_examples_run_and_their_claims_hold(page, tmp_path, monkeypatch):
+def test_examples_run_and_their_claims_hold(as_installed, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, earlier, last = page.read_text(encoding="utf-8"), None, ""
     assert "```python" not in text or re.search(r"^ *assert ", text, re.M), "it checks no result"

@@ -10,6 +10,7 @@ if _typing.TYPE_CHECKING:
     from torchwot import nn as nn
     from torchwot._api.solution import Solution
     from torchwot._api.solve import solve
+    from torchwot._kernels.backends import set_backend
     from torchwot._runtime.memory import MemoryLimitError, set_memory_limit
     from torchwot._runtime.status import ConvergenceWarning, GradientWarning, Status
     from torchwot.nn import WageLayer, WOTLayer, WOTLoss
@@ -27,6 +28,7 @@ __all__ = [
     "WageLayer",
     "costs",
     "economics",
+    "set_backend",
     "set_memory_limit",
     "solve",
     "solvers",
@@ -38,6 +40,7 @@ _SUBPACKAGES = ("costs", "economics", "nn", "solvers", "sweeps")
 _HOMES = {
     "Solution": "_api.solution",
     "solve": "_api.solve",
+    "set_backend": "_kernels.backends",
     **dict.fromkeys(("MemoryLimitError", "set_memory_limit"), "_runtime.memory"),
     **dict.fromkeys(("ConvergenceWarning", "GradientWarning", "Status"), "_runtime.status"),
     **dict.fromkeys(("WageLayer", "WOTLayer", "WOTLoss"), "nn"),

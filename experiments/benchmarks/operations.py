@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchwot
 from experiments.benchmarks import harness, training_data
-from torchwot._pairs import storage
+from torchwot._kernels.mirror import reference
 from torchwot.solvers import InteriorPoint, MirrorAscent, _loop
 
 aten = torch.ops.aten
@@ -67,9 +67,9 @@ def count(loss, x, y):
     counts, parts = Counter(), {"steps": Counter(), "checks": Counter()}
 
     def counted(function, part, calls):
-        def call(*args):
+        def call(*args, **options):
             before = counts.copy()
-            result = function(*args)
+            result = function(*args, **options)
             parts[part].update(counts - before, calls=calls)
             return result
 
@@ -77,7 +77,10 @@ def count(loss, x, y):
 
     solver = type(loss.method)
     watched = [
-        (solver, "_step", "steps", 1),
+        (reference, "step", "steps", 1)
+        if solver is MirrorAscent
+        else (solver, "_step", "steps", 1),
+        (reference, "check", "checks", 1),
         (solver, "_candidates", "checks", 1),
         (solver, "_estimate", "checks", 0),
         (solver, "_warm_state", "checks", 0),
@@ -87,7 +90,7 @@ def count(loss, x, y):
         ),
     ]
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(storage, "_COMPILED_DEVICES", ()))
+        stack.callback(torchwot.set_backend, torchwot.set_backend("torch"))
         for owner, name, *options in watched:
             stack.enter_context(
                 mock.patch.object(owner, name, counted(getattr(owner, name), *options))

@@ -191,7 +191,7 @@ def train_one_rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
-def test_distributed_data_parallel_averages_gradients(tmp_path, monkeypatch):
+def test_distributed_data_parallel_averages_gradients(as_installed, tmp_path, monkeypatch):
     monkeypatch.undo()  # the ranks solve with the default settings, so this process must too
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback)

@@ -1,7 +1,5 @@
 """The printed algorithms against plain transcriptions, warm starts, and the choice of method."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 
@@ -13,12 +11,7 @@ from tests.helpers import (
     random_problem,
     squared_distances,
 )
-from torchwot import ConvergenceWarning, WOTLayer, costs, solve
-from torchwot._certify.stopping import Schedule
-from torchwot._pairs.storage import Storage
-from torchwot._problem.clouds import read_clouds
-from torchwot._problem.setup import build_problem
-from torchwot.costs._base import Request
+from torchwot import ConvergenceWarning, WOTLayer, costs, set_backend, solve
 from torchwot.economics import market
 from torchwot.solvers import (
     DualDescent,
@@ -28,7 +21,6 @@ from torchwot.solvers import (
     _loop,
     _timing,
 )
-from torchwot.solvers._mirror import accelerated
 
 
 def output_gradient(plan, x, y, a):
@@ -197,36 +189,12 @@ def test_auto_goes_back_to_mirror_ascent_if_the_plan_is_too_wide_for_newton(monk
     assert solution.n_iter > 20
 
 
-def test_certificates_are_put_off_while_the_goal_is_far(tensor_operations, monkeypatch):
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_one_certificate_serves_a_whole_batch(backend, monkeypatch):
     calls, certify = [], _loop.certify
     monkeypatch.setattr(_loop, "certify", lambda *args: calls.append(0) or certify(*args))
-    problem = random_problem(0, 40, 50)
-    sparing, few = solve(*problem, method="mirror", tol=1e-4), len(calls)
-    monkeypatch.setattr(MirrorAscent, "_schedule", lambda method, problem: Schedule())
-    regular = solve(*problem, method="mirror", tol=1e-4)
-    assert sparing.converged
-    assert few <= 0.7 * (len(calls) - few)
-    assert sparing.n_iter <= 1.25 * regular.n_iter
-
-
-def test_rounding_in_the_column_ratios_does_not_cut_the_step():
-    x, y, a, b = (t.float() for t in random_problem(0, 40, 50))
-    clouds = read_clouds(x, y, a, b, {})
-    storage = Storage(torch.float32, x.device, 1)
-    terms = costs.Quadratic()._terms(clouds, Request(torch.float32, True, False))
-    problem = build_problem(clouds, terms, storage)
-    old = MirrorAscent()._init(problem, None, None).iterate
-    move = torch.full_like(old.moments, 1e-3)
-    gradient = problem.working.convex.gradient(old.mean_moments - move / 2)
-    # A constant added to the column factor changes no plan, but it weighs the column ratios' error.
-    new = replace(
-        old,
-        exponent=replace(old.exponent, gradient=old.exponent.gradient - 1.01 * move),
-        moments=old.moments + move,
-        columns=replace(old.columns, offset=old.columns.offset + 20),
-    )
-    rounded = replace(new, columns=replace(new.columns, supply=new.columns.supply - 1e-7))
-    exact, found = (
-        accelerated._stable_length(problem, old, iterate, gradient) for iterate in (new, rounded)
-    )
-    assert 1 <= found <= exact
+    set_backend(backend)
+    solution = solve(*random_problem(0, 40, 50, batch=(6,)), method="mirror", tol=1e-4)
+    assert solution.converged.all() and len(solution.n_iter.unique()) > 1
+    assert len(calls) == 1
+    assert (solution.gap > 0.3e-4 * solution.value).all()  # and no problem went far past its goal

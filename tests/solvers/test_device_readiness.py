@@ -16,6 +16,7 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import WageLayer, costs, solve
+from torchwot._certify import StoppingCriteria
 from torchwot._certify.certificate import certify
 from torchwot._pairs.storage import Storage
 from torchwot._problem.clouds import read_clouds
@@ -156,7 +157,7 @@ METHODS = [
     "name", ["quadratic", "padded ces", "entropic", "forbidden", "weak", "kernel"]
 )
 @pytest.mark.parametrize("method", METHODS)
-def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
+def test_steps_and_certificates_run_on_fake_cuda_tensors(tensor_operations, method, name):
     """Fake tensors have no data, so any read fails, and so does any tensor left on the CPU."""
     points, options = CASES[name]
     cost = options.get("cost", costs.Quadratic())
@@ -176,6 +177,9 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(method, name):
             fields, resting = vars(problem.convex.function), problem.product_moments()
             fields.update({key: fake(t) for key, t in fields.items() if torch.is_tensor(t)})
             problem = replace(problem, convex=replace(problem.convex, resting=lambda: resting))
-        state = method._advance(problem, method._init(problem, None, None), 8)
+        method = method._for(problem)
+        state = method._advance(
+            problem, method._init(problem, None, StoppingCriteria(0.0, None, None)), 8
+        )
         certificate = certify(problem, method._candidates(problem, state))
     assert certificate.gap.device.type == "cuda"

@@ -11,9 +11,10 @@ from tests.helpers import (
     random_problem,
     squared_distances,
 )
-from torchwot import costs, solve
+from torchwot import costs, set_backend, solve
+from torchwot._certify import StoppingCriteria
 from torchwot._kernels.numba import active_sets as active_set_loops
-from torchwot._pairs import Storage, storage
+from torchwot._pairs import Storage
 from torchwot._problem import build_problem, read_clouds
 from torchwot.costs._base import Request
 from torchwot.solvers import SemismoothNewton
@@ -40,16 +41,16 @@ FORMS = [(name, False) for name in CASES] + [
 ]
 
 
-@pytest.mark.parametrize("devices", [("cpu",), ()], ids=["loops", "tensors"])
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize(("name", "unnormalized"), FORMS)
-def test_it_agrees_with_the_interior_point_method(monkeypatch, device, devices, name, unnormalized):
+def test_it_agrees_with_the_interior_point_method(device, backend, name, unnormalized):
     generate, q, cost = CASES[name]
     x, y, a, b = (t.to(device) for t in generate(0, 14, 30, q, batch=(2,)))
     a[0, :3], b[1, -2:] = 0, 0
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     options = {"cost": cost, "unnormalized": unnormalized}
     exact = solve(x, y, a, b, method="interior", tol=1e-10, **options)
-    monkeypatch.setattr(storage, "_COMPILED_DEVICES", devices)
+    set_backend(backend)
     found = solve(x, y, a, b, method="newton", tol=1e-7, **options)
     assert found.converged.all()
     for side in (found.value, found.bound):
@@ -64,11 +65,11 @@ def test_the_loops_find_the_same_minima_and_direction(monkeypatch, name, unnorma
     clouds = read_clouds(*generate(1, 14, 30, q, batch=(2,)), {})
     terms = cost._terms(clouds, Request(torch.float64, True, unnormalized))
     problem = build_problem(clouds, terms, Storage(torch.float64, clouds.a.device, 2), unnormalized)
-    state = SemismoothNewton()._init(problem, None, None)
+    state = SemismoothNewton()._init(problem, None, StoppingCriteria(0.0, None, None))
     monkeypatch.setattr(active_set_loops, "CONJUGATE_GRADIENT_TOL", 1e-13)
     rows, results = state.point.minima.rows, []
-    for devices in (("cpu",), ()):
-        monkeypatch.setattr(storage, "_COMPILED_DEVICES", devices)
+    for backend in ("numba", "torch"):
+        set_backend(backend)
         potential = state.point.potential + 0.01 * problem.b
         point = newton._point(problem, state.model, potential, state.proximal, rows, rows)
         step = newton._direction(problem, state, point.residual)

@@ -1,6 +1,5 @@
 """What a solve tells its caller on the side: warnings and the progress bar."""
 
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +7,7 @@ from contextlib import contextmanager
 from torchwot._certify import SolverResult
 from torchwot._problem import Problem
 from torchwot._runtime.shapes import PerProblem
-from torchwot._runtime.status import ConvergenceWarning, Status, name_problems, warn
+from torchwot._runtime.status import ConvergenceWarning, Status, is_terminal, name_problems, warn
 from torchwot.solvers._loop import Report, no_report
 
 _SECONDS_BEFORE_A_BAR = 3.0  # fewer would flash a bar at each step of a training loop
@@ -79,7 +78,7 @@ def _why_stalled(problem: Problem, result: SolverResult) -> str:
 @contextmanager
 def progress_bar(shown: bool | None, size: int) -> Iterator[Report]:
     """With None, the bar appears on a terminal once the solve has proved long, and then goes."""
-    if not (_is_terminal() if shown is None else shown):
+    if not (is_terminal() if shown is None else shown):
         yield no_report
         return
     bar, due = None, time.monotonic() + (0 if shown else _SECONDS_BEFORE_A_BAR)
@@ -103,10 +102,3 @@ def progress_bar(shown: bool | None, size: int) -> Iterator[Report]:
     finally:
         if bar is not None:
             bar.close()
-
-
-def _is_terminal() -> bool:
-    try:
-        return sys.stderr.isatty()
-    except (AttributeError, ValueError):  # a program with no console, or a closed one
-        return False

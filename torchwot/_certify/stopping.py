@@ -7,6 +7,11 @@ from typing import Any
 import torch
 
 from torchwot._certify.certificate import Certificate, DualPoint, proves_infeasible
+from torchwot._kernels.mirror.rules import (
+    ORDER_OF_CONVERGENCE,
+    STEPS_BEFORE_A_FORECAST,
+    TRUST_IN_A_FORECAST,
+)
 from torchwot._problem import Problem
 from torchwot._problem.problem import NEAR_ZERO
 from torchwot._runtime.batch import choose
@@ -16,9 +21,6 @@ from torchwot._runtime.status import Status
 RUNNING = -1
 _MOST_EXCUSED_NOISE = 3e-7  # of the scale, near zero; less sends more float32 solves to float64
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
-STEPS_BEFORE_A_FORECAST = 20  # earlier gaps say little of the rate
-_TRUST_IN_A_FORECAST = 0.6  # more skips certificates, but steps on past the tolerance
-ORDER_OF_CONVERGENCE = 2.4  # mirror ascent's gap falls about as 1 / steps to this power
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Schedule:
     steps_between_checks: Callable[[int], int] = lambda done: 10
     max_iter: int = 20_000
     patience: int = 200  # steps without progress that count as a stall
-    may_jam: bool = False  # whether it can stall short of the limit of precision
+    stalls_anywhere: bool = False  # or else they count only near the limit of precision
     follows_power_law: bool = False  # whether a gap tells how many steps are left
     # A certificate is put off while the solver's estimate is this many times the tolerance,
     estimate_slack: float = 1.0
@@ -120,7 +122,7 @@ def check_termination(
         record_gap = torch.where(idle, earlier.record_gap, gap)
         record_iter = torch.where(idle, earlier.record_iter, n_iter)
         is_stuck = n_iter - record_iter >= schedule.patience
-        stalled |= is_stuck if schedule.may_jam else is_stuck & (threshold < 2 * floor)
+        stalled |= is_stuck if schedule.stalls_anywhere else is_stuck & (threshold < 2 * floor)
 
     if done >= max_iter:
         # A plan is owed even so, and under hard constraints it can take longer to find one.
@@ -130,7 +132,7 @@ def check_termination(
     if schedule.follows_power_law:
         ahead = (gap / threshold).pow_(1 / ORDER_OF_CONVERGENCE).sub_(1).mul_(steps)
         # Never wait so long that a wrong forecast costs much.
-        wait = (_TRUST_IN_A_FORECAST * ahead).clamp_(max=max(min(20, 2 * done), done / 4))
+        wait = (TRUST_IN_A_FORECAST * ahead).clamp_(max=max(min(20, 2 * done), done / 4))
         next_check = (steps + wait.long()).clamp_(max=max_iter)
         if criteria.most_steps_ahead is not None and done >= STEPS_BEFORE_A_FORECAST:
             status.masked_fill_(has_plan & (ahead > criteria.most_steps_ahead), Status.MAX_ITER)

@@ -34,6 +34,11 @@ def build_parser() -> argparse.ArgumentParser:
         add("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
         add("--no-progress", action="store_true", help="hide the progress bar")
         add_options(command)
+    purpose = "compile the loops for this CPU now, so that no solve has to wait for them"
+    place = "They are kept in TORCHWOT_CACHE_DIR, or else in the user's cache folder."
+    commands.add_parser(
+        "compile", help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}. {place}"
+    )
     return parser
 
 

@@ -10,7 +10,7 @@ from torchwot._certify import Dual
 from torchwot._pairs import Dense, Exponential, Factored
 from torchwot._problem import Tangent
 from torchwot._runtime import memory, status
-from torchwot.solvers._mirror.accelerated import WarmState
+from torchwot.solvers._mirror.start import WarmState
 
 
 class _ReleasedSolution:

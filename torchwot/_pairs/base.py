@@ -6,21 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchwot._kernels.exponential import LOG2_E, clamped_exp2_
 from torchwot._kernels.products import left_product, right_product, thin_product, transposed_product
 from torchwot._runtime.shapes import PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
-
-# Matrices bound for an exponential are kept in base 2: exp2 is three times faster than exp.
-LOG2_E = 1.4426950408889634
-
-
-def exponent_reach(dtype: torch.dtype) -> int:
-    return 60 if dtype == torch.float32 else 200
-
-
-def clamped_exp2_(exponent: Tensor) -> Tensor:
-    """``2 ** exponent`` in place, clear of overflow and of denormals, which are slow on a CPU."""
-    reach = exponent_reach(exponent.dtype)
-    return exponent.clamp_(-reach, reach).exp2_()
 
 
 class Pairs(ABC):
@@ -91,14 +79,6 @@ class Plan(Pairs):
     @abstractmethod
     def filled_(self, row: PerSource, column: PerTarget) -> "Plan":
         """``π + row columnᵀ``. It comes last, after `scaled`, and uses this plan up."""
-
-    def sweep(self, a: PerSource, thin: Thin) -> tuple[Tall, PerTarget]:
-        """``sums = π @ thin`` and ``πᵀ @ (a / sums[..., 0])``, in one visit and in a's dtype."""
-        sums, supply = [], torch.zeros_like(thin[..., 0], dtype=torch.float64)
-        for rows, block in self.blocks():
-            sums.append(thin_product(block, thin.to(block.dtype)))
-            supply += left_product(a[:, rows].to(block.dtype) / sums[-1][..., 0], block)
-        return _joined(sums).to(a.dtype), supply.to(a.dtype)
 
     def divergence(self, a: PerSource, b: PerTarget) -> PerProblem:
         """``KL(P | a ⊗ b) = Σ a_i b_j π_ij log π_ij``."""

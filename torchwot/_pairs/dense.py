@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchwot._kernels.products import left_product, right_product, thin_product
+from torchwot._kernels.products import left_product, right_product
 from torchwot._pairs.base import Plan
-from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
+from torchwot._runtime.shapes import PerPair, PerSource, PerTarget
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +21,6 @@ class Dense(Plan):
 
     def column_sums(self, a: PerSource) -> PerTarget:
         return left_product(a.to(self.density.dtype), self.density).double()
-
-    def sweep(self, a: PerSource, thin: Thin) -> tuple[Tall, PerTarget]:
-        sums = thin_product(self.density, thin)
-        return sums, left_product(a / sums[..., 0], self.density)
 
     def scaled(self, row: PerSource, column: PerTarget) -> "Dense":
         row, column = self._broadcast(row, column)

@@ -7,8 +7,9 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from torchwot._kernels.exponential import LOG2_E, clamped_exp2_
 from torchwot._kernels.products import outer_product, whole_bands
-from torchwot._pairs.base import LOG2_E, Pairs, Plan, clamped_exp2_
+from torchwot._pairs.base import Pairs, Plan
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 _TREE_FROM = 6  # points, times 4 for each factor; with fewer, a visit to every pair is faster

@@ -16,23 +16,13 @@ import torch
 from torchwot._linalg import Marginals
 from torchwot._pairs import Pairs, Plan, Storage
 from torchwot._problem.convex import ConvexTerm
-from torchwot._problem.marginals import Free, Marginal
+from torchwot._problem.marginals import Marginal
 from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
 
 NEAR_ZERO = 1e-4  # of the scale; lower holds more values to `tol`, and slows an optimum of 0
 _FINEST_SHARE = 3e-13  # of the scale; anything finer is lost in the rounding errors of float64
-
-
-@dataclass(frozen=True, eq=False)
-class Working:
-    """Copies in the storage's dtype, made once so that no step has to."""
-
-    a: PerSource
-    b: PerTarget
-    lifted: Thin  # [1, Φ], laid out as products want it
-    convex: ConvexTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +44,6 @@ class Problem:
     scale: PerProblem  # how much the objective's gradient varies over the pairs
     initial_potential: PerTarget  # that gradient's column means, at the product plan
     near_zero: PerProblem | None = None  # see `zero_level`
-
-    @cached_property
-    def working(self) -> Working:
-        dtype = self.storage.dtype
-        lifted = (
-            torch.nn.functional.pad(self.features.thin.mT.to(dtype), (0, 0, 1, 0), value=1.0)
-            .contiguous()
-            .mT
-        )
-        return Working(self.a.to(dtype), self.b.to(dtype), lifted, self.convex.to(dtype))
-
-    @property
-    def unnormalized(self) -> bool:
-        return isinstance(self.rows, Free)
 
     @property
     def is_balanced(self) -> bool:
@@ -155,22 +131,20 @@ class Problem:
         return dot(self.a, self.convex.value(z)) + self.linear.value(plan, self.a, self.b)
 
     def reduced_costs(
-        self,
-        gradient: Moments,
-        row: PerSource | None = None,
-        column: PerTarget | None = None,
-        cost_weight: PerProblem | None = None,
-        factor: float = 1.0,
+        self, gradient: Moments, row: PerSource | None = None, column: PerTarget | None = None
     ) -> Pairs:
-        """``factor · (cost_weight C_ij + gradient_i·Φ_j − row_i − column_j)``."""
-        dense, dtype = self.linear.matrix, self.storage.dtype
-        own = gradient.to(dtype) if self.features.is_identity else None
-        if dense is not None and cost_weight is not None:
-            weight = cost_weight.to(dtype).view(-1, 1, 1)
-            dense = dense * weight if own is None else own.addcmul(dense, weight)
-            if self.linear.forbidden is not None:
-                dense.clamp_(max=torch.finfo(dtype).max / 4)
-        elif own is not None:
+        """``C_ij + gradient_i·Φ_j − row_i − column_j``."""
+        dense = self.linear.matrix
+        if self.features.is_identity:
+            own = gradient.to(self.storage.dtype)
             dense = own if dense is None else dense + own
-        thin = self.working.lifted[..., 1:]
-        return self.storage.combined(gradient, thin, dense, row, column, factor)
+        return self.storage.combined(gradient, self.thin_features, dense, row, column)
+
+    @cached_property
+    def thin_features(self) -> Thin:
+        """In the storage's dtype, and laid out as products want them."""
+        return (
+            self.features.thin.mT.to(self.storage.dtype, memory_format=torch.contiguous_format)
+            .contiguous()
+            .mT
+        )

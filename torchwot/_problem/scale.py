@@ -51,14 +51,15 @@ def _spread_of_factors(problem: Problem, gradient: Moments) -> tuple[PerTarget, 
 
 def _spread_over_pairs(problem: Problem, gradient: Moments) -> tuple[PerTarget, PerProblem]:
     """The same with a pair cost. An avoided pair counts as the dearest of the others."""
-    costs, working = problem.reduced_costs(gradient).rows(), problem.working
+    costs = problem.reduced_costs(gradient).rows()
+    a, b = problem.a.to(costs.dtype), problem.b.to(costs.dtype)
     if problem.linear.avoided is not None:
         ordinary = costs.masked_fill(problem.linear.avoided, -torch.inf)
         costs = costs.minimum(ordinary.amax((1, 2), keepdim=True).nan_to_num(neginf=0))
-    column_means = left_product(working.a, costs)
+    column_means = left_product(a, costs)
     costs -= column_means.unsqueeze(1)
-    left = problem.rows.centred(costs, lambda: right_product(costs, working.b).unsqueeze(2))
-    return column_means.double(), sum_over_pairs(problem.a, left.abs_(), problem.b)
+    left = problem.rows.centred(costs, lambda: right_product(costs, b).unsqueeze(2))
+    return column_means.double(), sum_over_pairs(problem.a, left.abs_(), b)
 
 
 def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:

@@ -14,8 +14,8 @@ from torchwot._certify.certificate import Certificate, evaluate
 from torchwot._certify.rounding import bounded_growth_, newton_growth
 from torchwot._certify.stopping import SolverResult, StoppingCriteria
 from torchwot._kernels.conjugate_gradients import conjugate_gradients_
+from torchwot._kernels.exponential import exponent_reach
 from torchwot._pairs import Dense
-from torchwot._pairs.base import exponent_reach
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes

@@ -10,11 +10,13 @@ Record = TypeVar("Record")
 
 
 def map_tensors(fn: Callable[..., Tensor], record: Record, *others: Any) -> Record:
-    """Apply ``fn`` to the matching tensors of nested dataclasses; keep every other field."""
+    """Apply ``fn`` to the matching tensors of nested records; keep every other field."""
     if isinstance(record, Tensor):
         return fn(record, *others)  # type: ignore[return-value]
     if isinstance(record, list):
         return [map_tensors(fn, *parts) for parts in zip(record, *others, strict=True)]  # type: ignore[return-value]
+    if hasattr(record, "_fields"):
+        return type(record)(*map_tensors(fn, list(record), *others))  # type: ignore[call-overload]
     if not hasattr(record, "__dataclass_fields__"):
         return record
     if others and hasattr(record, "aligned"):  # its tensors' lengths depend on the data

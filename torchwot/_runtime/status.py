@@ -1,6 +1,7 @@
 """How a solve ended, and the warnings that report it."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,6 +52,13 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchwot", "torch"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # a program with no console, or a closed one
+        return False
 
 
 def name_problems(chosen: PerProblem, batch_shape: tuple[int, ...]) -> str:

@@ -1,15 +1,16 @@
 """The paper's production function, with a constant elasticity of substitution."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from torchwot._kernels.mirror.records import CES_LEAST_SKILL, CES_SERIES_BELOW
 from torchwot._problem import Clouds, ConvexFunction, Terms
 from torchwot._runtime.batch import dot
 from torchwot._runtime.checks import Array, require
 from torchwot.costs._base import Cost, Request
 
-_LEAST_SKILL = 1e-100  # keeps logarithms and gradients finite at zero
-_SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
 _SUM_TOLERANCE = 1e-4  # wider accepts rounder tables, and hides more wrong ones
 
 
@@ -69,11 +70,11 @@ class CES(Cost):
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
         device = clouds.x.device
         zeta, sigma = self._parameter("zeta", device), self._parameter("sigma", device)
-        output = _Output(clouds, zeta[..., None], sigma[..., None])
+        output = Output(clouds, zeta[..., None], sigma[..., None])
         return Terms(features=clouds.y, function=output, maximize=True)
 
 
-class _Output(ConvexFunction):
+class Output(ConvexFunction):
     """``level · M^ζ``, with M the power mean of z under the weights ``α / Σα``."""
 
     def __init__(self, clouds: Clouds, zeta: Tensor, sigma: Tensor) -> None:
@@ -89,47 +90,54 @@ class _Output(ConvexFunction):
         log_total = log_total - log_total.detach() * is_rounding
         exponent = torch.where(sigma == 0, 0.0, zeta / torch.where(sigma == 0, 1.0, sigma))
 
-        self._zeta, self._sigma = zeta, sigma
-        self._weights = alpha / total.unsqueeze(-1)
-        self._level = active * clouds.x[..., 0] / zeta * (exponent * log_total).exp()
-        near_zero = sigma.abs() < _SERIES_BELOW
+        self.zeta, self.sigma = zeta, sigma
+        self.intensities = alpha / total.unsqueeze(-1)
+        self.level = active * clouds.x[..., 0] / zeta * (exponent * log_total).exp()
+        near_zero = sigma.abs() < CES_SERIES_BELOW
         self._near_zero = near_zero if near_zero.any() else None
         self._divisor = torch.where(near_zero, 1.0, sigma)
         self._exclusion = torch.zeros_like(alpha).masked_fill(alpha == 0, -torch.inf)
 
     def value(self, z: Tensor) -> Tensor:
-        return self._output_and_shares(z.clamp(min=_LEAST_SKILL))[0]
+        return self._output_and_shares(z.clamp(min=CES_LEAST_SKILL))[0]
 
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        z = z.clamp(min=_LEAST_SKILL)
+        z = z.clamp(min=CES_LEAST_SKILL)
         output, shares = self._output_and_shares(z)
-        return output, (self._zeta * output).unsqueeze(-1) * shares / z
+        return output, (self.zeta * output).unsqueeze(-1) * shares / z
 
     def hessian(self, z: Tensor) -> Tensor:
-        z = z.clamp(min=_LEAST_SKILL)
+        z = z.clamp(min=CES_LEAST_SKILL)
         output, shares = self._output_and_shares(z)
-        zeta, sigma = self._zeta[..., None, None], self._sigma[..., None, None]
+        zeta, sigma = self.zeta[..., None, None], self.sigma[..., None, None]
         elasticity = shares / z
         across = (zeta - sigma) * elasticity.unsqueeze(-1) * elasticity.unsqueeze(-2)
         own = (sigma - 1) * torch.diag_embed(elasticity / z)
         return zeta * output[..., None, None] * (across + own)
 
+    def magnified(self, factor: Tensor) -> "Output":
+        other = copy.copy(self)
+        other.level = factor * self.level
+        return other
+
     def _output_and_shares(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Output, and each skill's share ``α_k z_k^σ / Σ α z^σ`` of it."""
-        sigma, log_z = self._sigma.unsqueeze(-1), z.log()
+        sigma, log_z = self.sigma.unsqueeze(-1), z.log()
         # Measuring from the dominant skill keeps every power at most 1.
         dominant = (sigma * log_z + self._exclusion).argmax(-1, keepdim=True)
         pivot = log_z.gather(-1, dominant)
         spread = log_z - pivot
         exponent = (sigma * spread).clamp(max=300)
-        parts = self._weights * exponent.exp()
+        parts = self.intensities * exponent.exp()
         total = parts.sum(-1)
         # Near 1 the logarithm needs the excess over 1; far below, that excess has lost the total.
-        excess = dot(self._weights, exponent.expm1()).clamp(min=-0.5)
+        excess = dot(self.intensities, exponent.expm1()).clamp(min=-0.5)
         log_mean = torch.where(total < 0.5, total.log(), excess.log1p()) / self._divisor
         if self._near_zero is not None:
-            mean = dot(self._weights, spread)
-            series = mean + self._sigma / 2 * (dot(self._weights, spread.square()) - mean.square())
+            mean = dot(self.intensities, spread)
+            series = mean + self.sigma / 2 * (
+                dot(self.intensities, spread.square()) - mean.square()
+            )
             log_mean = torch.where(self._near_zero, series, log_mean)
-        output = self._level * (self._zeta * (pivot.squeeze(-1) + log_mean)).exp()
+        output = self.level * (self.zeta * (pivot.squeeze(-1) + log_mean)).exp()
         return output, parts / total.unsqueeze(-1)

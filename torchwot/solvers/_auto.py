@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchwot._certify import Certificate, DualPoint, Schedule, SolverResult, StoppingCriteria
+from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCriteria
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
@@ -14,6 +14,7 @@ from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
+_FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
 
 
@@ -29,30 +30,45 @@ def solve_with(
         return attempts.run_safely(solver._for(problem))
     if problem.convex.has_kinks:
         attempts = attempts.briefly()
-    (forecast, first), *others = _ranked(problem, criteria, warm)
-    schedule = first._schedule(problem)
+    first, *others = _ranked(problem, criteria, warm)
     if others and not problem.storage.is_dense:
-        return attempts.in_turn(first, others[0][1])
-    if not others or (schedule.may_jam and problem.convex.is_linear):
-        return attempts.retry_at_the_cost_paid(first, attempts.run_safely(first))
-    if schedule.may_jam:
-        # A cost that is not smooth can defeat Newton's method and still yield to gradients.
-        result = attempts.run_safely(first)
-        attempts = attempts.briefly() if problem.convex.is_user_code else attempts
+        return attempts.in_turn(first.solver, others[0].solver)
+    if not others or (problem.convex.is_linear and not first.solver._is_first_order):
+        # Gradients can add nothing to Newton's method on a linear program.
+        return attempts.retry_at_the_cost_paid(first.solver, attempts.run_safely(first.solver))
+
+    if first.solver._is_first_order:
+        result, others = _with_handover(attempts, first, others)
     else:
-        trial = _trial(criteria, schedule, forecast, others[0][0])
-        result = run(first, problem, trial, warm, report)
-        if not result.has_converged:
-            # The plan so far shows how sparse the solution is, and so who should finish.
-            ranked = _ranked(problem, criteria, resuming(problem, result.certificate))
-            others = [pair for pair in ranked if pair[1] != first]
-            longer = _trial(criteria, schedule, forecast, others[0][0])
-            if (longer.most_steps_ahead or 0) > _WORTH_RESUMING * (trial.most_steps_ahead or 0):
-                result = attempts._replace(criteria=longer).retry(first, result, resumes=True)
-            result = attempts.retry(others[0][1], result, resumes=True)
-    for _, solver in others:
-        result = attempts.retry(solver, result)
+        result = attempts.run_safely(first.solver)
+        # A cost that is not smooth can defeat Newton's method and still yield to gradients.
+        attempts = attempts.briefly() if problem.convex.is_user_code else attempts
+    for other in others:
+        result = attempts.retry(other.solver, result)
     return result
+
+
+class _Entry(NamedTuple):
+    solver: Solver[Any]
+    forecast: Forecast
+
+
+def _with_handover(
+    attempts: "_Attempts", first: _Entry, others: list[_Entry]
+) -> tuple[SolverResult, list[_Entry]]:
+    """Try a first-order solver, and let another go on from there. It ranks the others anew."""
+    problem, criteria, warm, report = attempts
+    trial = _trial(problem, criteria, first, others[0])
+    result = run(first.solver, problem, trial, warm, report)
+    if result.has_converged:
+        return result, []
+    # The plan so far shows how sparse the solution is, and so who should finish.
+    ranked = _ranked(problem, criteria, resuming(problem, result.certificate))
+    others = [entry for entry in ranked if entry.solver != first.solver]
+    longer = _trial(problem, criteria, first, others[0])
+    if (longer.most_steps_ahead or 0) > _WORTH_RESUMING * (trial.most_steps_ahead or 0):
+        result = attempts._replace(criteria=longer).retry(first.solver, result, resumes=True)
+    return attempts.retry(others[0].solver, result, resumes=True), others
 
 
 def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> WarmStart:
@@ -66,19 +82,21 @@ def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> W
 
 
 def _trial(
-    criteria: StoppingCriteria, schedule: Schedule, own: Forecast, other: Forecast
+    problem: Problem, criteria: StoppingCriteria, own: _Entry, other: _Entry
 ) -> StoppingCriteria:
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
-    affordable = other.steps * other.step_time / own.step_time
+    affordable = other.forecast.time / own.forecast.step_time
     patience = max(20, int(affordable))
-    if schedule.follows_power_law:
+    if own.solver._schedule(problem).follows_power_law:
         criteria, patience = replace(criteria, most_steps_ahead=affordable), 3 * patience
-    return replace(criteria, max_iter=min(patience, criteria.max_iter or patience))
+    if criteria.max_iter is not None:  # the other needs some of those steps
+        patience = min(
+            patience, max(criteria.max_iter // 2, criteria.max_iter - _FINISHING_STEPS, 1)
+        )
+    return replace(criteria, max_iter=patience)
 
 
-def _ranked(
-    problem: Problem, criteria: StoppingCriteria, warm: WarmStart | None
-) -> list[tuple[Forecast, Solver[Any]]]:
+def _ranked(problem: Problem, criteria: StoppingCriteria, warm: WarmStart | None) -> list[_Entry]:
     """The solvers that support the problem and have a forecast, the fastest first."""
     accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
@@ -86,14 +104,14 @@ def _ranked(
     for solver in dict.fromkeys(kind()._for(problem) for kind in SOLVERS.values()):
         forecast = solver._forecast(problem, accuracy, warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
-            found += [] if solver._refusal(problem) else [(forecast, solver)]
-    found.sort(key=lambda pair: pair[0].steps * pair[0].step_time)
+            found += [] if solver._refusal(problem) else [_Entry(solver, forecast)]
+    found.sort(key=lambda entry: entry.forecast.time)
     if not problem.storage.is_dense:
         # A streamed solve cannot hand over, so one that may need thousands of steps comes last.
-        found.sort(key=lambda pair: not pair[1]._schedule(problem).may_jam)
+        found.sort(key=lambda entry: entry.solver._is_first_order)
     elif problem.a.device.type != "cpu" and problem.linear.avoided is None:
         # The forecasts are a CPU's, and most GPUs run float64 30 to 60 times slower than float32.
-        found.sort(key=lambda pair: pair[1]._schedule(problem).may_jam)
+        found.sort(key=lambda entry: not entry.solver._is_first_order)
     return found
 
 
@@ -111,7 +129,7 @@ class _Attempts(NamedTuple):
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""
         result = run(solver, *self)
-        may_be_jammed = self.warm is not None and solver._schedule(self.problem).may_jam
+        may_be_jammed = self.warm is not None and not solver._is_first_order
         return self.retry(solver, result) if may_be_jammed else result
 
     def retry_at_the_cost_paid(self, solver: Solver[Any], first: SolverResult) -> SolverResult:

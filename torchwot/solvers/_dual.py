@@ -5,34 +5,29 @@
 Firms respond to wages, and wages to excess demand.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
-from torchwot._pairs import Plan
+from torchwot._kernels.mirror import reference, rules
+from torchwot._kernels.mirror.records import State, Task
+from torchwot._kernels.mirror.rules import Stepping
 from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_number
-from torchwot._runtime.shapes import Moments, PerTarget
-from torchwot.solvers._mirror import accelerated
-from torchwot.solvers._mirror.accelerated import AcceleratedState, WarmState
-from torchwot.solvers._mirror.sinkhorn import Exponent, respond
+from torchwot._runtime.shapes import PerTarget
+from torchwot.solvers._mirror.ascent import Ascent, latest_plan
+from torchwot.solvers._mirror.start import WarmState
+from torchwot.solvers._mirror.task import Recipe
 from torchwot.solvers._solver import Solver, WarmStart
 
-_SAFETY_FACTOR = 0.15  # wages lag the plan by a step, which leaves room for only a short one
+_SAFETY_FACTOR = 0.15  # wages trail the plan by a step, which leaves room for only a short one
 _INNER_STEPS = 10  # more let firms answer the wages fully, for fewer wage updates
 
 
-@dataclass(frozen=True, eq=False)
-class PrintedState:
-    exponent: Exponent
-    wages: PerTarget  # φ; the column potential of the minimised problem is −φ
-    moments: Moments
-    plan: Plan | None
-
-
 @dataclass(frozen=True)
-class DualDescent(Solver[AcceleratedState | PrintedState], name="dual"):
+class DualDescent(Ascent, name="dual"):
     """Descend on the wages φ. The plan is never projected onto the workers' weights.
 
     By default firms take one accelerated step, of a length found by backtracking, and each wage
@@ -76,59 +71,64 @@ class DualDescent(Solver[AcceleratedState | PrintedState], name="dual"):
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: min(max(10, done // 16), 50), self.outer_steps or 50_000, 400)
 
+    def _for(self, problem: Problem) -> Solver[Any]:
+        return self if self.plan_step is None else _Printed(self)
+
+    def _recipe(self, problem: Problem) -> Recipe:
+        """One sweep fits the rows, and leaves the columns to the wages."""
+        if self.plan_step is None:
+            return Recipe(sweeps=1, safety_factor=_SAFETY_FACTOR)
+        return Recipe(sweeps=1, safety_factor=0.0, least_share=1.0)
+
+    def _fixed_length(self) -> float | None:
+        return self.plan_step
+
+
+@dataclass(frozen=True, eq=False)
+class _PrintedState:
+    task: Task
+    iterates: State
+    wages: PerTarget  # φ; the column potential of the minimised problem is −φ
+
+
+@dataclass(frozen=True)
+class _Printed(Solver[_PrintedState]):
+    options: DualDescent
+
+    _needs_float64 = _is_first_order = True
+
+    def _schedule(self, problem: Problem) -> Schedule:
+        return self.options._schedule(problem)
+
     def _init(
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
-    ) -> AcceleratedState | PrintedState:
-        state = accelerated.start(problem, warm, None, projects=False)
-        if self.plan_step is None:
-            return state
-        wages = torch.ones_like(problem.b)
-        if warm is not None and problem.unnormalized:
-            wages = (-warm.dual.potential).clamp(min=1e-6 * problem.scale.unsqueeze(1))
-        elif warm is not None:
-            wages += warm.dual.potential.amax(1, keepdim=True) - warm.dual.potential
-        return PrintedState(state.iterate.exponent, wages, state.iterate.moments, None)
+    ) -> _PrintedState:
+        start, wages = self.options._init(problem, warm, criteria), torch.ones_like(problem.b)
+        if warm is not None:
+            wages = -warm.dual.potential
+            # Where the rows have sums, a constant in the wages changes nothing.
+            level = problem.rows.sinkhorn_power * (1 - wages.amin(1, keepdim=True))
+            wages = (wages + level).clamp(min=1e-6 * problem.scale.clamp(max=1).unsqueeze(1))
+        return _PrintedState(start.task, start.iterates, wages)
 
-    def _step(
-        self, problem: Problem, state: AcceleratedState | PrintedState
-    ) -> AcceleratedState | PrintedState:
-        if isinstance(state, PrintedState):
-            return self._printed_step(problem, state)
-        return accelerated.advance(
-            problem,
-            state,
-            lambda tilt: respond(problem, tilt),
-            momentum=True,
-            safety_factor=_SAFETY_FACTOR,
-        )
-
-    def _printed_step(self, problem: Problem, state: PrintedState) -> PrintedState:
-        assert self.plan_step is not None and self.wage_step is not None
-        exponent, z = state.exponent, state.moments
-        step = torch.full_like(problem.scale, self.plan_step)
-        for _ in range(self.inner_steps or _INNER_STEPS):
-            newest = (step / (exponent.weight + step)).unsqueeze(1)
-            potential = torch.lerp(exponent.potential, -state.wages, newest)
-            exponent = exponent.tilted(
-                step, problem.convex.tangent(z).gradient, potential, problem.reg
-            )
-            response = respond(problem, exponent)
-            z = response.moments
-        excess_demand = problem.b * (response.columns.ratio - 1)
-        wages = state.wages * (self.wage_step * excess_demand).clamp(max=50).exp()
+    def _step(self, problem: Problem, state: _PrintedState) -> _PrintedState:
+        task, iterates = state.task, state.iterates
+        for _ in range(self.options.inner_steps or _INNER_STEPS):
+            # The firms' step takes its potential from the wages, and not from its own sweep.
+            step = rules.planned(task.settings, Stepping(*reference.unpacked(iterates.stepping)))
+            potential = iterates.potential.lerp(-state.wages, step.newest)
+            still = iterates._replace(potential=potential, potential_step=0 * potential)
+            iterates = reference.step(task, still)._replace(potential=potential)
+        excess_demand = problem.b * (iterates.ratio - 1)
+        wages = state.wages * (self.options.wage_step * excess_demand).clamp(max=50).exp()
         # Steps that are too long make wages explode; that is a failure to converge, not a NaN.
-        return PrintedState(exponent, wages.clamp(max=1e20), z, response.plan)
+        return replace(state, iterates=iterates, wages=wages.clamp(max=1e20))
 
-    def _candidates(self, problem: Problem, state: AcceleratedState | PrintedState) -> Candidates:
-        if isinstance(state, AcceleratedState):
-            return accelerated.candidates(problem, state)
-        assert state.plan is not None
-        point = DualPoint(problem.convex.tangent(state.moments), -state.wages)
-        return Candidates([state.plan], [point])
+    def _candidates(self, problem: Problem, state: _PrintedState) -> Candidates:
+        z = state.iterates.moments[..., : problem.features.count]
+        point = DualPoint(problem.convex.tangent(z), -state.wages)
+        return Candidates([latest_plan(problem, state.task, state.iterates)], [point])
 
-    def _warm_state(self, problem: Problem, state: AcceleratedState | PrintedState) -> WarmState:
-        if isinstance(state, AcceleratedState):
-            return accelerated.warm_state(state)
-        exponent = state.exponent
-        stand = exponent.mean_gradient, exponent.potential, 1 / exponent.weight
-        return WarmState.at_rest(problem, *stand)
+    def _warm_state(self, problem: Problem, state: _PrintedState) -> WarmState:
+        stand = WarmState.of(state.iterates)
+        return WarmState.at_rest(problem, stand.gradient, stand.potential, stand.temperature)

@@ -44,7 +44,7 @@ class Isotonic(Solver[None], name="isotonic"):
         return Forecast(1, size * (300 + 0.5 * (n + m))) if n * m >= _FEWEST_PAIRS else None
 
     def _schedule(self, problem: Problem) -> Schedule:
-        return Schedule(lambda done: 1, 2, 1, may_jam=True)
+        return Schedule(lambda done: 1, 2, 1, stalls_anywhere=True)
 
     def _init(self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria) -> None:
         return None

@@ -1,8 +1,8 @@
 """The one loop that drives every solver: step, certify, and retire finished problems."""
 
 from contextlib import nullcontext
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,78 +35,145 @@ def run(
     problem = problem.to(working_dtype(problem.storage.dtype, criteria.tol, solver._needs_float64))
     # Inference mode speeds up small operations, but a cost that needs autograd pays for it.
     with nullcontext() if problem.convex.is_user_code else torch.inference_mode():
-        return _iterate(solver, problem, criteria, warm, report)
+        return _Loop(solver, problem, criteria, warm, report).solve(problem)
 
 
-def _iterate(
-    solver: Solver[Any],
-    problem: Problem,
-    criteria: StoppingCriteria,
-    warm: WarmStart | None,
-    report: Report,
-) -> SolverResult:
-    schedule, history = solver._schedule(problem), []
-    max_iter = criteria.max_iter or schedule.max_iter
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """The problems that are still in the loop."""
 
-    def record(done: int, left: int, gap: float) -> None:
-        history.append((done, gap))
-        report(done, left, gap)
+    members: PerProblem  # their places in the whole batch
+    problem: Problem
+    state: Any
+    taken: PerProblem  # steps
+    witnesses: Witnesses | None
+    start: Certificate | None  # that of a warm start, until the first check
+    result: SolverResult | None = None  # of the last check
 
-    witnesses = convexity.gather_witnesses(problem) if problem.convex.is_user_code else None
-    state = solver._init(problem, warm, criteria)
-    members = torch.arange(problem.shape[0], device=problem.a.device)
-    best = None if warm is None else _certify_start(problem, warm)
-    if best is not None and not (solver._takes_a_start or _is_met(problem, criteria, best)):
-        best = None  # while it caught up with that start, the solver would seem to have stalled
-    starts_certified = best is not None
-    approached = None
-    if best is None or not _is_met(problem, criteria, best):
-        approached = solver._approach(problem, state, criteria, max_iter, record)
-    state, taken = approached or (state, torch.zeros_like(members))
-    done, certified_at, wait = 0 if approached is None else int(taken.amax()), 0, 0
-    result = whole = None
-    failed = False
-    while True:
-        if result is not None or approached is None:
-            steps = schedule.steps_between_checks(done)
-            if warm is not None:
-                steps = min(steps, max(1, done // 3))
-            if done < max_iter:
-                steps = min(steps, max_iter - done)
-            state = solver._advance(problem, state, steps)
-            done, taken, wait = done + steps, taken + steps, wait - steps
-            if wait > 0:
-                continue
-            due_at = min(max_iter, max(schedule.first_certificate_by, 2 * certified_at))
-            may_skip = not starts_certified and done < due_at
-            if may_skip and (guess := _gap_if_all_far(solver, problem, state, criteria)):
-                record(done, len(members), guess)
-                continue
 
-        certified_at, candidates = done, solver._candidates(problem, state)
-        certificate, points = certify(problem, candidates, best), candidates.dual_points
-        found = certificate, points[0], solver._warm_state(problem, state)
-        result = check_termination(schedule, problem, criteria, taken, done, *found, result)
-        left, failures, wait, gap = _read_progress(
-            problem, certificate, points[-1], witnesses, result, taken
-        )
-        record(done, left, gap)
-        failed |= failures
+class _Reading(NamedTuple):
+    """What the host learns at a check."""
 
-        if left <= _SHRINK_BATCH_AT * len(members):
-            whole = result if whole is None else put(whole, members, result)
-            if left == 0:
-                return replace(
-                    whole, history=tuple(dict(history).items()), has_converged=not failed
+    left: int
+    has_failures: bool
+    wait: int  # the steps until a problem is due
+    gap: float  # the worst, over its value
+
+
+class _Loop:
+    def __init__(
+        self,
+        solver: Solver[Any],
+        problem: Problem,
+        criteria: StoppingCriteria,
+        warm: WarmStart | None,
+        report: Report,
+    ) -> None:
+        self._solver, self._criteria, self._warm, self._report = solver, criteria, warm, report
+        self._schedule = solver._schedule(problem)
+        self._max_iter = criteria.max_iter or self._schedule.max_iter
+        self._history: dict[int, float] = {}
+        self._done = self._certified_at = 0  # the steps of the slowest problem
+        self._starts_certified = False
+
+    def solve(self, problem: Problem) -> SolverResult:
+        batch, finished, has_failures = self._start(problem), None, False
+        while True:
+            batch, reading = self._check(batch)
+            has_failures |= reading.has_failures
+            if reading.left <= _SHRINK_BATCH_AT * len(batch.members):
+                assert batch.result is not None
+                finished = (
+                    batch.result if finished is None else put(finished, batch.members, batch.result)
                 )
-            keep = torch.argsort(result.status, stable=True)[:left]
-            problem, state, result = take(problem, keep), take(state, keep), take(result, keep)
-            members, witnesses, taken = (
-                take(members, keep),
-                take(witnesses, keep),
-                take(taken, keep),
-            )
-        best = result.certificate
+                if reading.left == 0:
+                    history = tuple(self._history.items())
+                    return replace(finished, history=history, has_converged=not has_failures)
+                running_first = torch.argsort(batch.result.status, stable=True)
+                batch = take(batch, running_first[: reading.left])
+            batch = self._step_until_due(batch, reading.wait)
+
+    def _start(self, problem: Problem) -> _Batch:
+        """As far as the first check."""
+        solver, criteria, warm = self._solver, self._criteria, self._warm
+        witnesses = convexity.gather_witnesses(problem) if problem.convex.is_user_code else None
+        state = solver._init(problem, warm, criteria)
+        best = None if warm is None else _certify_start(problem, warm)
+        is_near = best is not None and _is_met(problem, criteria, best)
+        if not (solver._takes_a_start or is_near):
+            best = None  # while it caught up with that start, the solver would seem to have stalled
+        self._starts_certified = best is not None
+
+        members = torch.arange(problem.shape[0], device=problem.a.device)
+        approached = (
+            None if is_near else solver._approach(problem, state, self._max_iter, self._record)
+        )
+        if approached is None:
+            batch = _Batch(members, problem, state, torch.zeros_like(members), witnesses, best)
+            return self._step_until_due(batch, 0)
+        state, taken = approached
+        self._done = max(taken)
+        return _Batch(members, problem, state, members.new_tensor(taken), witnesses, best)
+
+    def _step_until_due(self, batch: _Batch, wait: int) -> _Batch:
+        """At least so many steps, and on while the solver's estimate makes a check pointless."""
+        state, first = batch.state, self._done
+        while True:
+            steps = self._steps_ahead()
+            state = self._solver._advance(batch.problem, state, steps)
+            self._done += steps
+            if self._done - first < wait:
+                continue
+            gap = self._gap_if_all_far(batch.problem, state)
+            if gap is None:
+                return replace(batch, state=state, taken=batch.taken + (self._done - first))
+            self._record(self._done, len(batch.members), gap)
+
+    def _steps_ahead(self) -> int:
+        steps = self._schedule.steps_between_checks(self._done)
+        if self._warm is not None:
+            steps = min(steps, max(1, self._done // 3))
+        return min(steps, self._max_iter - self._done) if self._done < self._max_iter else steps
+
+    def _gap_if_all_far(self, problem: Problem, state: Any) -> float | None:
+        """The solver's estimate of the worst relative gap, if a certificate can be put off."""
+        due_at = max(self._schedule.first_certificate_by, 2 * self._certified_at)
+        is_overdue = self._done >= min(due_at, self._max_iter)
+        if is_overdue or self._starts_certified or problem.has_hard_constraints:
+            return None
+        estimate = self._solver._estimate(problem, state)
+        if estimate is None:
+            return None
+        value, gap = estimate
+        is_far = self._criteria.is_far(problem, value, gap / self._schedule.estimate_slack).all()
+        worst = float(torch.where(is_far, (gap / value.abs()).amax(), 0.0))
+        return worst if worst > 0 else None
+
+    def _check(self, batch: _Batch) -> tuple[_Batch, _Reading]:
+        """Certify the solver's candidates, and give each problem its status."""
+        problem, self._certified_at = batch.problem, self._done
+        candidates = self._solver._candidates(problem, batch.state)
+        best = batch.start if batch.result is None else batch.result.certificate
+        certificate = certify(problem, candidates, best)
+        result = check_termination(
+            self._schedule,
+            problem,
+            self._criteria,
+            steps=batch.taken,
+            done=self._done,
+            certificate=certificate,
+            dual_point=candidates.dual_points[0],
+            warm_state=self._solver._warm_state(problem, batch.state),
+            earlier=batch.result,
+        )
+        batch = replace(batch, start=None, result=result)
+        reading = _read_progress(batch, certificate, candidates.dual_points[-1])
+        self._record(self._done, reading.left, reading.gap)
+        return batch, reading
+
+    def _record(self, done: int, left: int, gap: float) -> None:
+        self._history[done] = gap
+        self._report(done, left, gap)
 
 
 def _is_met(problem: Problem, criteria: StoppingCriteria, certificate: Certificate) -> bool:
@@ -126,31 +193,10 @@ def _certify_start(problem: Problem, warm: WarmStart) -> Certificate | None:
     return certify(problem, Candidates([plan], [point], are_rough=False))
 
 
-def _gap_if_all_far(
-    solver: Solver[Any], problem: Problem, state: Any, criteria: StoppingCriteria
-) -> float | None:
-    """The solver's own estimate of the worst relative gap, if no problem is near its criteria."""
-    estimate = None if problem.has_hard_constraints else solver._estimate(problem, state)
-    if estimate is None:
-        return None
-    value, gap = estimate
-    is_far = criteria.is_far(problem, value, gap / solver._schedule(problem).estimate_slack).all()
-    worst = float(torch.where(is_far, (gap / value.abs()).amax(), 0.0))
-    return worst if worst > 0 else None
-
-
-def _read_progress(
-    problem: Problem,
-    certificate: Certificate,
-    latest: DualPoint,
-    witnesses: Witnesses | None,
-    result: SolverResult,
-    taken: PerProblem,
-) -> tuple[int, bool, int, float]:
-    """The problems left, whether any has failed, the steps until one is due, and the worst gap.
-
-    This is a check's one read from the device. It raises if the cost has shown a fault.
-    """
+def _read_progress(batch: _Batch, certificate: Certificate, latest: DualPoint) -> _Reading:
+    """This is a check's one read from the device. It raises if the cost has shown a fault."""
+    problem, result, witnesses, taken = batch.problem, batch.result, batch.witnesses, batch.taken
+    assert result is not None
     primal = certificate.primal
     numbers = [result.status, result.next_check - taken, certificate.gap, primal.value]
     if not problem.convex.is_quadratic:
@@ -171,7 +217,7 @@ def _read_progress(
     shown = running if running.any() else ~running
     with np.errstate(all="ignore"):
         worst = np.nan_to_num(gap / abs(value), nan=np.inf, posinf=np.inf)[shown].max()
-    return (
+    return _Reading(
         int(running.sum()),
         bool((status > Status.CONVERGED).any()),
         int(wait[shown].min()),

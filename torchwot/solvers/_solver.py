@@ -1,20 +1,19 @@
 """What the loop asks of a solver. CONTRIBUTING.md builds a small one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
+from torchwot._kernels.mirror.driver import Report as Report
 from torchwot._pairs import Plan
 from torchwot._problem import Problem
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 
 State = TypeVar("State")
-Report = Callable[[int, int, float], None]  # the steps done, the problems left, their worst gap
 
 SOLVERS: dict[str, type["Solver[Any]"]] = {}
 
@@ -35,6 +34,10 @@ class Forecast(NamedTuple):
     steps: float
     step_time: float  # in the units of `_timing`
 
+    @property
+    def time(self) -> float:
+        return self.steps * self.step_time
+
 
 class Solver(ABC, Generic[State]):
     """A subclass with ``name="..."`` is what ``method="..."`` means, once it is imported.
@@ -44,6 +47,7 @@ class Solver(ABC, Generic[State]):
     """
 
     _needs_float64: ClassVar[bool] = False
+    _is_first_order: ClassVar[bool] = False  # its steps are cheap, and it may need thousands
     _holds_constraints: ClassVar[bool] = False  # those of a martingale
     _takes_a_start: ClassVar[bool] = True  # whether `_init` uses a warm start
 
@@ -69,8 +73,8 @@ class Solver(ABC, Generic[State]):
         return state
 
     def _approach(
-        self, problem: Problem, state: State, criteria: StoppingCriteria, most: int, report: Report
-    ) -> tuple[State, PerProblem] | None:
+        self, problem: Problem, state: State, most: int, report: Report
+    ) -> tuple[State, list[int]] | None:
         """If it can, take each problem as far as it seems to need, and count its steps.
 
         One certificate then serves the whole batch.

@@ -16,7 +16,7 @@ from torchwot._runtime.batch import dot
 def newton_step_time(problem: Problem) -> float:
     size, n, m = problem.shape
     d = problem.features.count
-    rows = n * max(1, d + (not problem.unnormalized))
+    rows = n * max(1, d + (problem.is_balanced))
     side = min(m, rows)
     passes = n * m * (0.02 + 0.004 * d + 6e-5 * d * d) + n * (0.3 * d + 0.02 * d * d)
     factorisation = 2.2e-5 * rows * m * side + 1e-5 * side**3
@@ -27,10 +27,10 @@ def mirror_step_time(problem: Problem) -> float:
     size, n, m = problem.shape
     d = problem.features.count
     per_pair = 0.002 + (0.012 if problem.features.is_identity else 5e-5 * d) + 0.002 * (d == 0)
-    if problem.unnormalized:
+    if not problem.is_balanced:
         per_pair *= 0.7
     width = 1 if problem.storage.dtype == torch.float32 else 2
-    newton = 0 if problem.unnormalized or m > 32 else 150 + size * (4 + 0.03 * m * m)
+    newton = 0 if not problem.is_balanced or m > 32 else 150 + size * (4 + 0.03 * m * m)
     sweeps = 300 * (d == 0 and m > 32)
     return (
         300
@@ -65,7 +65,7 @@ def relative_accuracy(problem: Problem, tol: float, atol: float) -> float:
 
 
 def newton_steps(problem: Problem, accuracy: float) -> float:
-    is_hard = 0 < problem.features.count < 6 and not problem.reg and not problem.unnormalized
+    is_hard = 0 < problem.features.count < 6 and not problem.reg and problem.is_balanced
     doublings = math.log2(max(8, math.sqrt(problem.shape[1] * problem.shape[2])) / 8)
     lopsided = (
         1.5 * abs(math.log2(problem.shape[1] / problem.shape[2])) * (problem.convex.is_linear)
@@ -76,12 +76,12 @@ def newton_steps(problem: Problem, accuracy: float) -> float:
 def mirror_steps(problem: Problem, accuracy: float) -> float:
     if problem.linear.avoided is not None:
         return math.inf
-    if problem.convex.is_linear and problem.unnormalized:
+    if problem.convex.is_linear and not problem.is_balanced:
         return 4
     if problem.convex.is_linear:
         steps = 5 + (problem.shape[1] * problem.shape[2] / 200**2) ** 0.25 * 1.4 / accuracy**0.4
     else:
-        steps = (3.3 if problem.unnormalized else 1.7) / accuracy**0.5
+        steps = (3.3 if not problem.is_balanced else 1.7) / accuracy**0.5
     if problem.reg:
         stiffness = float(problem.scale.amax()) / problem.reg
         per_digit = 1 + math.sqrt(stiffness) * (0.12 if problem.convex.is_linear else 0.4)

@@ -19,8 +19,9 @@ from torchwot._kernels.active_sets import (
     QuadraticModel,
     SparseRows,
 )
-from torchwot._kernels.numba.jit import as_arrays, compiled, in_threads, thread_count
+from torchwot._kernels.numba.jit import as_arrays, compiled
 from torchwot._kernels.numba.rows import add_multiple, add_rows, dot
+from torchwot._kernels.numba.threads import in_threads, thread_count
 from torchwot._runtime.shapes import Array, PerProblem, PerSource, PerTarget, Tall
 
 _WORK_A_ROW = 3e4  # about the multiplications that a large product does in a row's time

@@ -7,7 +7,8 @@ import numpy as np
 from llvmlite.ir import FunctionType
 from numba.extending import intrinsic
 
-from torchwot._kernels.numba.jit import compiled
+from torchwot._kernels.exponential import FLOAT32_REACH, FLOAT64_REACH
+from torchwot._kernels.numba.jit import inner
 from torchwot._runtime.shapes import Array
 
 BAND = 4  # the rows that `product` takes together
@@ -17,17 +18,17 @@ _SERIES_32 = tuple(np.float32(math.log(2) ** k / math.factorial(k)) for k in ran
 _SERIES_64 = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
 
 
-@compiled
-def _exp2(x: Any) -> Any:
+@inner
+def exp2(x: Any) -> Any:
     """As `clamped_exp2_`, for x <= 0. Unlike the C library's, this one vectorises."""
     if isinstance(x, np.float32):
-        x = max(x, np.float32(-60))
+        x = max(x, np.float32(-FLOAT32_REACH))
         whole = np.rint(x)
         total = np.float32(0)
         for coefficient in _SERIES_32:
             total = total * (x - whole) + coefficient
         return total * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
-    x = max(x, -200.0)
+    x = max(x, -float(FLOAT64_REACH))
     nearest, series = np.rint(x), 0.0
     for term in _SERIES_64:
         series = series * (x - nearest) + term
@@ -35,36 +36,64 @@ def _exp2(x: Any) -> Any:
 
 
 @intrinsic
-def _minimum(context: Any, first: Any, second: Any) -> Any:
-    """A loop over Numba's own ``min`` does not vectorise."""
+def _maximum(context: Any, first: Any, second: Any) -> Any:
+    """A loop over Numba's own ``max`` does not vectorise."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
         function = builder.module.declare_intrinsic(
-            "llvm.minnum", [kind], FunctionType(kind, [kind] * 2)
+            "llvm.maxnum", [kind], FunctionType(kind, [kind] * 2)
         )
         return builder.call(function, values, fastmath=("fast",))
 
     return first(first, second), emit
 
 
-@compiled
-def least(row: Array) -> Any:
+@inner
+def largest(row: Array) -> Any:
     found = row[0]
     for j in range(len(row)):
-        found = _minimum(found, row[j])
+        found = _maximum(found, row[j])
     return found
 
 
-@compiled
-def boltzmann(out: Array, row: Array) -> None:
-    """``out = 2^(min(row) − row)``, in a narrower dtype once the large terms have cancelled."""
-    lowest = least(row)
+@inner
+def exp2_from(out: Array, row: Array, peak: Any) -> None:
+    """``out = 2^(row − peak)``, in a narrower dtype once the large terms have cancelled."""
     for j in range(len(row)):
-        out[j] = _exp2(out.dtype.type(lowest - row[j]))
+        out[j] = exp2(out.dtype.type(row[j] - peak))
 
 
-@compiled
+@inner
+def take_largest(found: Array, row: Array) -> None:
+    for j in range(len(row)):
+        found[j] = _maximum(found[j], found.dtype.type(row[j]))
+
+
+@inner
+def copy(values: Array, others: Array) -> None:
+    for k in range(len(values)):
+        values[k] = others[k]
+
+
+@inner
+def lerp(out: Array, start: Array, end: Array, share: Any) -> None:
+    """From the nearer end, as torch's is, so that a tiny moment does not round to 0."""
+    near, far, weight = (start, end, share) if share < 0.5 else (end, start, 1 - share)
+    factor = out.dtype.type(weight)
+    for k in range(len(out)):
+        out[k] = near[k] + factor * (far[k] - near[k])
+
+
+@inner
+def move_towards(values: Array, end: Array, share: Any) -> None:
+    """`lerp` in place, which would not vectorise, as its arrays overlap."""
+    share = values.dtype.type(share)
+    for k in range(len(values)):
+        values[k] += share * (end[k] - values[k])
+
+
+@inner
 def dot(first: Array, second: Array) -> Any:
     total = first.dtype.type(0)
     for j in range(len(first)):
@@ -72,14 +101,14 @@ def dot(first: Array, second: Array) -> Any:
     return total
 
 
-@compiled
+@inner
 def add_multiple(row: Array, factor: Any, other: Array) -> None:
     factor = row.dtype.type(factor)
     for j in range(len(row)):
         row[j] += factor * other[j]
 
 
-@compiled
+@inner
 def add_rows(row: Array, matrix: Array, index: Array, factors: Array, count: int) -> None:
     """``row += Σ_p factors_p matrix[index_p]``, four at a time to spare loads and stores."""
     for p in range(0, count - 3, 4):
@@ -92,29 +121,31 @@ def add_rows(row: Array, matrix: Array, index: Array, factors: Array, count: int
         add_multiple(row, factors[p], matrix[index[p]])
 
 
-@compiled
-def sweep(matrix: Array, a: Array, mass: Array, sums: Array, supply: Array) -> None:
-    """As `Plan.sweep`: ``sums = matrix @ mass`` and ``supply = (a / sums) @ matrix``."""
-    n, zero = len(matrix), matrix.dtype.type(0)
-    supply[:] = 0
+@inner
+def sweep(
+    matrix: Array, a: Array, mass: Array, fits_rows: bool, row_scaling: Array, supply: Array
+) -> None:
+    """``row_scaling = 1 / (matrix @ mass)``, or 1, and ``supply += (a row_scaling) @ matrix``."""
+    n, zero, one = len(matrix), matrix.dtype.type(0), matrix.dtype.type(1)
     for i in range(0, n - 3, 4):
         r0, r1, r2, r3 = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
-        s0 = s1 = s2 = s3 = zero
-        for j in range(len(mass)):
+        s0 = s1 = s2 = s3 = zero if fits_rows else one
+        for j in range(len(mass) if fits_rows else 0):
             s0, s1 = s0 + r0[j] * mass[j], s1 + r1[j] * mass[j]
             s2, s3 = s2 + r2[j] * mass[j], s3 + r3[j] * mass[j]
-        sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = s0, s1, s2, s3
-        f0, f1, f2, f3 = a[i] / s0, a[i + 1] / s1, a[i + 2] / s2, a[i + 3] / s3
+        s0, s1, s2, s3 = one / s0, one / s1, one / s2, one / s3
+        row_scaling[i], row_scaling[i + 1], row_scaling[i + 2], row_scaling[i + 3] = s0, s1, s2, s3
+        f0, f1, f2, f3 = a[i] * s0, a[i + 1] * s1, a[i + 2] * s2, a[i + 3] * s3
         for j in range(len(mass)):
             supply[j] += f0 * r0[j] + f1 * r1[j] + f2 * r2[j] + f3 * r3[j]
     for i in range(n - n % 4, n):
-        sums[i] = dot(matrix[i], mass)
-        add_multiple(supply, a[i] / sums[i], matrix[i])
+        row_scaling[i] = one / dot(matrix[i], mass) if fits_rows else one
+        add_multiple(supply, a[i] * row_scaling[i], matrix[i])
 
 
-@compiled
-def product(out: Array, rows: Array, columns: Array) -> None:
-    """``out = rows @ columnsᵀ``, in tiles of 4 × 2 that stay in registers, and overlap at edges."""
+@inner
+def product(out: Array, start: int, rows: Array, columns: Array) -> None:
+    """``out[:, start:] = rows @ columnsᵀ``, in tiles of 4 × 2 that overlap at the edges."""
     last_row, last_column, zero = len(rows) - 1, len(columns) - 1, out.dtype.type(0)
     for i in range(0, len(rows), BAND):
         i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
@@ -128,13 +159,15 @@ def product(out: Array, rows: Array, columns: Array) -> None:
                 s2, s3 = s2 + r2[k] * left[k], s3 + r3[k] * left[k]
                 t0, t1 = t0 + r0[k] * right[k], t1 + r1[k] * right[k]
                 t2, t3 = t2 + r2[k] * right[k], t3 + r3[k] * right[k]
-            out[i, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
-            out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = t0, t1, t2, t3
+            c, c1 = start + j, start + j1
+            out[i, c], out[i1, c], out[i2, c], out[i3, c] = s0, s1, s2, s3
+            out[i, c1], out[i1, c1], out[i2, c1], out[i3, c1] = t0, t1, t2, t3
 
 
-@compiled
+@inner
 def sparse_product(
     out: Array,
+    start: int,
     rows: Array,
     matrix: Array,
     transposed: Array,
@@ -142,17 +175,19 @@ def sparse_product(
     index: Array,
     factors: Array,
 ) -> None:
-    """``out = rows @ matrix``, skipping the entries that are lost in rounding, if most are."""
+    """``out[:, start:] = rows @ matrix``, skipping entries lost in rounding, if most are."""
     kept = 0
     for entry in rows[0]:
         kept += entry > negligible
     if kept > _DENSE_ABOVE * rows.shape[1]:
-        product(out, rows, transposed)
+        product(out, start, rows, transposed)
         return
     for i in range(len(rows)):
         row, count = rows[i], 0
         for j in range(len(row)):
             index[count], factors[count] = j, row[j]
             count += row[j] > negligible
-        out[i] = 0
-        add_rows(out[i], matrix, index, factors, count)
+        result = out[i][start:]
+        for j in range(len(result)):
+            result[j] = 0
+        add_rows(result, matrix, index, factors, count)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchwot._kernels.numba.jit import compiled, in_threads, thread_count
+from torchwot._kernels.numba.jit import compiled
+from torchwot._kernels.numba.threads import in_threads, thread_count
 from torchwot._runtime.shapes import Array
 
 _LEAF = 48  # points; smaller leaves skip more of them, and cost more boxes

@@ -98,7 +98,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         support = 0.0
         if warm is not None and warm.plan is not None:
             # A row spread evenly over k targets has Σ K² = 1 / k. A solve costs k³.
-            kernel = warm.plan.rows() * problem.working.b.unsqueeze(1)
+            kernel = warm.plan.rows() * problem.b.to(problem.storage.dtype).unsqueeze(1)
             widths = (kernel.sum(2).square() / kernel.square().sum(2)).nan_to_num(0, 0)
             support = _SUPPORT_OVER_WIDTH * float(widths.pow(3).mean()) ** (1 / 3)
         step_time = _timing.sparse_step_time(problem, support)
@@ -228,7 +228,8 @@ def _direction(problem: Problem, state: NewtonState, residual: PerTarget) -> Per
     ridge = slack.div_(mass).add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
     per_weight = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1)
     damping = per_weight * problem.b.clamp(min=1e-100)
-    return kernel_for(problem).newton_step(state.model, problem.a, rows, ridge, damping, residual)
+    with kernel_for(problem, rows.width) as kernel:
+        return kernel.newton_step(state.model, problem.a, rows, ridge, damping, residual)
 
 
 def _gaps(problem: Problem, state: NewtonState) -> tuple[PerProblem, PerProblem, PerProblem]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchwot._kernels.sinkhorn import sinkhorn
 from torchwot._pairs.support import Support
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.newton import Iterate
@@ -33,12 +34,21 @@ def adapted(
     mu = complementarity / iterate.capacity.sum()
     iterate = _with_entering(_without_idle(iterate, is_held), pricing, mu, complementarity)
     iterate = _with_split(iterate, pricing, pricing.merging_costs > most_merging_cost)
-    mass, support = iterate.mass, iterate.support
-    for _ in range(_SWEEPS):
-        ratio = iterate.clusters.weights / support.column_sums(mass)
-        mass = iterate.with_row_sums(mass * ratio[support.column])
+    mass = _rebalanced(iterate)
     slack = np.maximum(iterate.slack, _LEAST_PRODUCT * mu * iterate.capacity / mass)
     return replace(iterate, mass=mass, slack=slack)
+
+
+def _rebalanced(iterate: Iterate) -> Array:
+    support, weights, mass = iterate.support, iterate.clusters.weights, iterate.mass
+
+    def sweep(scaling: Array, is_last: bool) -> Array:
+        nonlocal mass
+        mass = iterate.with_row_sums(iterate.mass * scaling[support.column])
+        return support.column_sums(mass) / (weights * scaling)
+
+    sinkhorn(sweep, weights / support.column_sums(mass), _SWEEPS)
+    return mass
 
 
 def _without_idle(iterate: Iterate, is_held: Array) -> Iterate:

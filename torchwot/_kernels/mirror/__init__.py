@@ -1,0 +1,1 @@
+"""Accelerated mirror steps with log-domain Sinkhorn: the records, the rules and the reference."""
