@@ -31,7 +31,7 @@ from torchwot._kernels.numba.threads import Team, largest_of_all, sum_of_all
 from torchwot._runtime.shapes import Array
 
 _MANY_MOMENTS = 48  # from this many, exponents are quicker a band at a time than row by row
-_BLOCK_ENTRIES = 2**14  # more leave the cache between passes, and fewer cost calls
+_BLOCK_ENTRIES = 2**15  # more leave the cache between passes, and fewer cost calls
 
 
 @inner
@@ -50,9 +50,10 @@ class Scratch(NamedTuple):
     """A thread's own."""
 
     team: Team
-    block: Array  # (rows, m): a block of the Gibbs matrix, if the whole is not kept
+    block: Array  # (rows, m): of the kernel, or of a Gibbs matrix that is not kept
     band: Array  # (BAND, m)
     wide_band: Array  # likewise, in float64
+    weighted_basis: Array  # (FEW_MOMENTS, m)
     gradients: Array  # (BAND, d)
     lines: Array  # (4, m)
     wide_lines: Array  # (2, max(m, 2))
@@ -63,7 +64,14 @@ class Scratch(NamedTuple):
         height = BAND * max(1, _BLOCK_ENTRIES // (BAND * m))
         bands = np.empty((height, m), dtype), np.empty((BAND, m), dtype), np.empty((BAND, m))
         lines = np.empty((4, m + 1), dtype), np.empty((2, m + 1))
-        return Scratch(team, *bands, np.empty((BAND, d), dtype), *lines, np.empty(m + 1, np.uint32))
+        return Scratch(
+            team,
+            *bands,
+            np.empty((FEW_MOMENTS, m), dtype),
+            np.empty((BAND, d), dtype),
+            *lines,
+            np.empty(m + 1, np.uint32),
+        )
 
 
 @inlined
@@ -217,34 +225,40 @@ def _take_moments(
     mass: Array,
     scratch: Scratch,
 ) -> None:
-    m, d, real = len(mass), len(model.basis), gibbs.dtype.type
-    negligible, factors = real(settings.eps / 8), scratch.lines[2]
-    for top in range(0, len(gibbs), BAND):
-        kernel = scratch.band[: min(BAND, len(gibbs) - top)]
-        z = trial.moments[first + top : first + top + len(kernel)]
-        for k in range(len(kernel)):
-            i, row, entries = first + top + k, kernel[k], gibbs[top + k]
-            scaling = state.row_scaling[i]
+    m, d, last = len(mass), len(model.basis), first + len(gibbs)
+    z, row_scaling = trial.moments[first:last], state.row_scaling[first:last]
+    if 0 < d <= FEW_MOMENTS:
+        # The scalings go on the small sides, which saves a pass.
+        weighted = scratch.weighted_basis
+        for r in range(d if first == scratch.team.first else 0):
             for j in range(m):
-                row[j] = entries[j] * mass[j] * scaling
-            state.paid[i] = dot(row, model.pair_cost[i]) if len(model.pair_cost) else 0
-            for r in range(d if d <= FEW_MOMENTS else 0):
-                z[k, r] = dot(row, model.basis[r])
-            own = z[k]
-            for j in range(m if kind == Kind.GRAM else 0):
-                own[j] = row[j]
-        if kind == Kind.GRAM:
-            sparse_product(
-                z, m, kernel, model.gram, model.gram, negligible, scratch.support, factors
-            )
-        elif d > FEW_MOMENTS:
-            sparse_product(
-                z,
-                np.intp(0),
-                kernel,
-                model.features,
-                model.basis,
-                negligible,
-                scratch.support,
-                factors,
-            )
+                weighted[r, j] = mass[j] * model.basis[r, j]
+        product(z, np.intp(0), gibbs, weighted[:d])
+        for k in range(len(z)):
+            state.paid[first + k] = 0
+            for r in range(d):
+                z[k, r] *= row_scaling[k]
+        return
+
+    kernel = scratch.block[: len(gibbs)]  # which may be the Gibbs matrix, whose work is done
+    for k in range(len(gibbs)):
+        row, entries, scaling, own = kernel[k], gibbs[k], row_scaling[k], z[k]
+        for j in range(m):
+            row[j] = entries[j] * mass[j] * scaling
+        state.paid[first + k] = dot(row, model.pair_cost[first + k]) if len(model.pair_cost) else 0
+        for j in range(m if kind == Kind.GRAM else 0):
+            own[j] = row[j]
+    negligible, factors = gibbs.dtype.type(settings.eps), scratch.lines[2]
+    if kind == Kind.GRAM:
+        sparse_product(z, m, kernel, model.gram, model.gram, negligible, scratch.support, factors)
+    elif d > 0:
+        sparse_product(
+            z,
+            np.intp(0),
+            kernel,
+            model.features,
+            model.basis,
+            negligible / gibbs.dtype.type(8),
+            scratch.support,
+            factors,
+        )

@@ -11,8 +11,8 @@ from torchwot._kernels.exponential import FLOAT32_REACH, FLOAT64_REACH
 from torchwot._kernels.numba.jit import inner
 from torchwot._runtime.shapes import Array
 
-BAND = 4  # the rows that `product` takes together
-_DENSE_ABOVE = 0.4  # of a row's entries; a dense product does over twice as many in the time
+BAND = 4  # rows that are finished together, and stay in the nearest cache meanwhile
+_DENSE_ABOVE = 0.25  # of a row's entries; a dense product does four times as many in the time
 # The Taylor series of 2^x, highest power first: on [−½, ½] it is as accurate as the dtype.
 _SERIES_32 = tuple(np.float32(math.log(2) ** k / math.factorial(k)) for k in range(6, -1, -1))
 _SERIES_64 = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
@@ -145,23 +145,26 @@ def sweep(
 
 @inner
 def product(out: Array, start: int, rows: Array, columns: Array) -> None:
-    """``out[:, start:] = rows @ columnsᵀ``, in tiles of 4 × 2 that overlap at the edges."""
+    """``out[:, start:] = rows @ columnsᵀ``, in tiles of 4 × 4 that overlap at the edges."""
     last_row, last_column, zero = len(rows) - 1, len(columns) - 1, out.dtype.type(0)
-    for i in range(0, len(rows), BAND):
-        i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
-        r0, r1, r2, r3 = rows[i], rows[i1], rows[i2], rows[i3]
-        for j in range(0, len(columns), 2):
-            j1 = min(j + 1, last_column)
-            left, right = columns[j], columns[j1]
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
-            for k in range(len(left)):
-                s0, s1 = s0 + r0[k] * left[k], s1 + r1[k] * left[k]
-                s2, s3 = s2 + r2[k] * left[k], s3 + r3[k] * left[k]
-                t0, t1 = t0 + r0[k] * right[k], t1 + r1[k] * right[k]
-                t2, t3 = t2 + r2[k] * right[k], t3 + r3[k] * right[k]
-            c, c1 = start + j, start + j1
-            out[i, c], out[i1, c], out[i2, c], out[i3, c] = s0, s1, s2, s3
-            out[i, c1], out[i1, c1], out[i2, c1], out[i3, c1] = t0, t1, t2, t3
+    for j in range(0, len(columns), 4):
+        j1, j2, j3 = min(j + 1, last_column), min(j + 2, last_column), min(j + 3, last_column)
+        c0, c1, c2, c3 = columns[j], columns[j1], columns[j2], columns[j3]
+        for i in range(0, len(rows), 4):
+            i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
+            r0, r1, r2, r3 = rows[i], rows[i1], rows[i2], rows[i3]
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = zero
+            for k in range(len(c0)):
+                e0, e1, e2, e3 = r0[k], r1[k], r2[k], r3[k]
+                s0, s1, s2, s3 = s0 + e0 * c0[k], s1 + e1 * c0[k], s2 + e2 * c0[k], s3 + e3 * c0[k]
+                t0, t1, t2, t3 = t0 + e0 * c1[k], t1 + e1 * c1[k], t2 + e2 * c1[k], t3 + e3 * c1[k]
+                u0, u1, u2, u3 = u0 + e0 * c2[k], u1 + e1 * c2[k], u2 + e2 * c2[k], u3 + e3 * c2[k]
+                v0, v1, v2, v3 = v0 + e0 * c3[k], v1 + e1 * c3[k], v2 + e2 * c3[k], v3 + e3 * c3[k]
+            o0, o1, o2, o3 = start + j, start + j1, start + j2, start + j3
+            out[i, o0], out[i1, o0], out[i2, o0], out[i3, o0] = s0, s1, s2, s3
+            out[i, o1], out[i1, o1], out[i2, o1], out[i3, o1] = t0, t1, t2, t3
+            out[i, o2], out[i1, o2], out[i2, o2], out[i3, o2] = u0, u1, u2, u3
+            out[i, o3], out[i1, o3], out[i2, o3], out[i3, o3] = v0, v1, v2, v3
 
 
 @inner

@@ -17,6 +17,7 @@ from torchwot.solvers._mirror.task import Recipe, backend_for, kind_of
 from torchwot.solvers._solver import Forecast, WarmStart
 
 _SWEEPS = 5  # more let steps grow on a sharp plan, and cost a pass each
+_GRAM_SWEEPS = 8  # beside a product with a Gram matrix they cost little
 _STREAMED_SWEEPS = 3  # each then costs an exponential too
 _EXACT_SWEEPS = 2  # with free rows, one finds the column sums and the next has them right
 _SAFETY_FACTOR = 0.9  # the share of the longest stable step; less if the projection is rough
@@ -59,6 +60,8 @@ class MirrorAscent(Ascent, name="mirror"):
 
     def _recipe(self, problem: Problem) -> Recipe:
         usual = _SWEEPS if problem.storage.is_dense else _STREAMED_SWEEPS
+        if kind_of(problem) == Kind.GRAM:
+            usual = _GRAM_SWEEPS
         sweeps = self.sweeps or (usual if self.step is None else 0)
         safety_factor = min(_SAFETY_FACTOR, sweeps / _SWEEPS) if self.step is None else 0.0
         if not problem.rows.sinkhorn_power:
