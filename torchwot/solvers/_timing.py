@@ -93,12 +93,13 @@ def _digits(accuracy: float) -> float:
     return max(1.0, -math.log10(accuracy))
 
 
-def compiled_step_time(problem: Problem) -> float:
+def fused_step_time(problem: Problem) -> float:
     (size, n, m), d = problem.shape, problem.features.count
     width = 1 if problem.storage.dtype == torch.float32 else 1.7
     # Threads share a large problem. In a batch, problems also stop as soon as each is done.
-    speedup = 1 if size * n * m < 2**16 else 1.8 if size == 1 else 4
-    return size * n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + 0.1) / speedup
+    speedup = 1 if size * n * m < 2**16 else 1.8 if size == 1 else 3
+    per_row = 0.1 if problem.convex.is_quadratic else 0.2 * d  # CES takes logarithms
+    return size * (2 + 0.05 * m + n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + per_row)) / speedup
 
 
 def sparse_step_time(problem: Problem, seen_support: float) -> float:

@@ -79,7 +79,8 @@ class MirrorAscent(Ascent, name="mirror"):
             return Forecast(steps, _timing.mirror_step_time(problem))
         # Its first steps cost little, show how far there is to go, and start the next solver.
         # An earlier solution does that already, and helps it less than it helps Newton's method.
-        return Forecast(steps * (8 if warm else 1 / 3), _timing.compiled_step_time(problem))
+        discount = 1 / 3 if problem.convex.is_quadratic else 1
+        return Forecast(steps * (8 if warm else discount), _timing.fused_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:
         is_plain = self.accelerate and self.step is None and not problem.reg
