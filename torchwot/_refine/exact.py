@@ -18,7 +18,7 @@ from torchwot.solvers._auto import resuming, solve_with
 # Relative gaps from which the face is sought, in turn. A tighter one costs steps of a solver, and a
 # looser one steps on the face.
 _FIRST_GAP, _LAST_GAP = 1e-10, 1e-12
-_GAP_OVER_REG = 1e-2  # likewise; with reg, Newton's method converges from further off
+_GAP_OVER_REG = 1e-6  # likewise; with reg a digit costs a few mirror steps, and the face is plain
 _MOST_SHARPENING_STEPS = 1000  # more would help only a cost with a kink, at great length
 
 

@@ -80,7 +80,7 @@ class MirrorAscent(Ascent, name="mirror"):
         # Its first steps cost little, show how far there is to go, and start the next solver.
         # An earlier solution does that already, and helps it less than it helps Newton's method.
         discount = 1 / 3 if problem.convex.is_quadratic else 1
-        return Forecast(steps * (8 if warm else discount), _timing.fused_step_time(problem))
+        return Forecast(steps * (8 if warm and not problem.reg else discount), _timing.fused_step_time(problem))
 
     def _schedule(self, problem: Problem) -> Schedule:
         is_plain = self.accelerate and self.step is None and not problem.reg
