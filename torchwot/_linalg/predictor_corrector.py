@@ -39,7 +39,8 @@ class NewtonSystem(Protocol[Direction]):
 
 def predictor_corrector(system: NewtonSystem[Direction], centring: Centring) -> Direction:
     predictor = system.direction(None)
-    sigma = (system.mu_ratio(predictor) ** centring.power).clip(centring.least_sigma, 1)
+    least_ratio = centring.least_sigma ** (1 / centring.power)
+    sigma = system.mu_ratio(predictor).clip(least_ratio, 1) ** centring.power
     factor = system.less_second_order(system.aim(sigma, predictor), predictor)
     del predictor  # the corrector needs its memory
     return system.direction(factor)

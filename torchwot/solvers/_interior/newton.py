@@ -30,7 +30,8 @@ from torchwot.solvers._interior.cones import ConeStep
 _MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
 _MU_WHILE_INFEASIBLE = 1e-6  # over the scale; higher finds a martingale more surely, and later
 _LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
-_SAFE_SHARES = 0.9, 0.995  # of the way to the boundary, for the shortest step and for a whole one
+_SAFE_SHARE = 0.9  # of the way to the boundary; more is faster, and less centred
+_BOLD_SHARE = 0.095  # added to that for a whole step; it trades likewise
 _MOST_RIDGE = 1e-6  # more would factor any system, and leave the marginals far from met
 
 Lengths = Annotated[Tensor, "B 2 1 1"]  # of a step in π, and of one in S and the potentials
@@ -148,8 +149,8 @@ class DenseNewtonSystem:
         """It uses the direction up."""
         problem, state = self._problem, self._state
         # A short step means a badly centred point, so it stays further from the boundary.
-        reach, (least, most) = direction.lengths.amin(1, keepdim=True), _SAFE_SHARES
-        share = torch.add(least, reach.square(), alpha=most - least)
+        reach = direction.lengths.amin(1, keepdim=True)
+        share = torch.add(_SAFE_SHARE, reach.square(), alpha=_BOLD_SHARE)
         # If the factorisation broke down, stay put and try again with a larger ridge.
         is_sound = self._equations.is_factored & (reach.view(-1) > 0) & (state.mu > state.least_mu)
         lengths = (share * direction.lengths).mul_(per_problem(is_sound, reach))
