@@ -10,19 +10,28 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import NamedTuple
 
 import torch
 
 from torchwot._kernels import cache as disk
+from torchwot._runtime.status import warn
 
 NAMES = ("auto", "torch", "numba", "triton")
 _FEWEST_PAIRS = 2000  # fewer are quick anyway, and need not wait for Numba to load
 
 _setting: str | None = None
+_has_failed = False  # Triton, since the backend was last set
+_is_avoided = ContextVar("is_avoided", default=False)  # likewise, for one solve
+
+
+class KernelError(RuntimeError):
+    """The Triton kernel failed. The message says how, as the rest of a sentence about it."""
 
 
 class Algorithm(NamedTuple):
@@ -30,7 +39,9 @@ class Algorithm(NamedTuple):
     compile_seconds: float  # about Numba's, for one dtype
 
 
-MIRROR = Algorithm({"torch": "mirror.reference", "numba": "numba.mirror"}, 15.0)
+MIRROR = Algorithm(
+    {"torch": "mirror.reference", "numba": "numba.mirror", "triton": "triton.mirror"}, 15.0
+)
 ACTIVE_SETS = Algorithm({"torch": "active_sets", "numba": "numba.active_sets"}, 4.0)
 
 
@@ -48,9 +59,9 @@ def set_backend(name: str) -> str:
     Returns:
         The previous setting.
     """
-    global _setting
+    global _setting, _has_failed
     previous = _setting or _environment_setting()
-    _setting = _checked(name, "the backend")
+    _setting, _has_failed = _checked(name, "the backend"), False
     return previous if previous in NAMES else "auto"
 
 
@@ -71,10 +82,43 @@ def _checked(name: str, subject: str) -> str:
 
 def chosen(algorithm: Algorithm, device: torch.device, pairs: int) -> str:
     """The backend for a problem that all of the algorithm's versions support."""
-    name = _current()
+    name, is_cpu = _current(), device.type == "cpu"
     if name == "auto":
-        name = "numba" if pairs >= _FEWEST_PAIRS else "torch"
-    return name if name in algorithm.versions and device.type == "cpu" else "torch"
+        name = "triton" if not is_cpu else "numba" if pairs >= _FEWEST_PAIRS else "torch"
+    can_run = _can_run_triton(device) if name == "triton" else is_cpu
+    return name if can_run and name in algorithm.versions else "torch"
+
+
+def _can_run_triton(device: torch.device) -> bool:
+    is_interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    has_device = device.type == "cuda" or (device.type == "cpu" and is_interpreted)
+    return has_device and not (_has_failed or _is_avoided.get()) and has_triton()
+
+
+@cache
+def has_triton() -> bool:
+    return find_spec("triton") is not None
+
+
+@contextmanager
+def without_triton() -> Iterator[None]:
+    """For this thread alone."""
+    token = _is_avoided.set(True)
+    try:
+        yield
+    finally:
+        _is_avoided.reset(token)
+
+
+def give_up_triton(error: KernelError) -> None:
+    global _has_failed
+    if not _has_failed:
+        _has_failed = True
+        warn(
+            f"torchwot's Triton kernel {error}. The slower tensor version runs from now on, and "
+            "its answers are certified as always. set_backend('torch') chooses it in silence.",
+            RuntimeWarning,
+        )
 
 
 @contextmanager
@@ -97,7 +141,12 @@ def kernel(
 
 
 def _module(algorithm: Algorithm, name: str) -> ModuleType:
-    return import_module(f"torchwot._kernels.{algorithm.versions[name]}")
+    try:
+        return import_module(f"torchwot._kernels.{algorithm.versions[name]}")
+    except Exception as error:
+        if name != "triton":
+            raise
+        raise KernelError(f"could not be loaded ({type(error).__name__}: {error})") from error
 
 
 class _Rent:

@@ -1,5 +1,6 @@
 """``method="auto"``: run the solver that should be fastest, and the next one where it fails."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._loop import Report, no_report, run
+from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
+_STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the methods
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
 
@@ -30,6 +33,8 @@ def solve_with(
         return attempts.run_safely(solver._for(problem))
     if problem.convex.has_kinks:
         attempts = attempts.briefly()
+    if MirrorAscent()._is_first_choice(problem):
+        return _mirror_first(attempts)
     first, *others = _ranked(problem, criteria, warm)
     if others and not problem.storage.is_dense:
         return attempts.in_turn(first.solver, others[0].solver)
@@ -51,6 +56,24 @@ def solve_with(
 class _Entry(NamedTuple):
     solver: Solver[Any]
     forecast: Forecast
+
+
+def _mirror_first(attempts: "_Attempts") -> SolverResult:
+    """The others get only the problems on which it has thousands of steps to go."""
+    problem, criteria, warm, report = attempts
+    mirror = MirrorAscent()
+    if problem.storage.is_dense:
+        most = min(criteria.max_iter or math.inf, 3 * _STEPS_OF_A_FIRST_CHOICE)
+        criteria = replace(criteria, max_iter=int(most), most_steps_ahead=_STEPS_OF_A_FIRST_CHOICE)
+    result = run(mirror, problem, criteria, warm, report)
+    if result.has_converged or not problem.storage.is_dense:
+        return result
+    others = [entry.solver for entry in _ranked(problem, criteria, None) if entry.solver != mirror]
+    for solver in others[:1]:
+        result = attempts.retry(solver, result, resumes=True)
+    for solver in others or [mirror]:
+        result = attempts.retry(solver, result)
+    return result
 
 
 def _with_handover(

@@ -10,6 +10,7 @@ import torch
 from torchwot._certify import Candidates, Certificate, DualPoint, certify, convexity
 from torchwot._certify.convexity import Witnesses
 from torchwot._certify.stopping import RUNNING, SolverResult, StoppingCriteria, check_termination
+from torchwot._kernels import backends
 from torchwot._problem import Problem
 from torchwot._runtime.batch import put, take
 from torchwot._runtime.precision import working_dtype
@@ -35,7 +36,15 @@ def run(
     problem = problem.to(working_dtype(problem.storage.dtype, criteria.tol, solver._needs_float64))
     # Inference mode speeds up small operations, but a cost that needs autograd pays for it.
     with nullcontext() if problem.convex.is_user_code else torch.inference_mode():
-        return _Loop(solver, problem, criteria, warm, report).solve(problem)
+        try:
+            return _Loop(solver, problem, criteria, warm, report).solve(problem)
+        except backends.KernelError as error:
+            with backends.without_triton():
+                result = _Loop(solver, problem, criteria, warm, report).solve(problem)
+            # If the tensor version does no better, a poor answer was the problem's doing.
+            if error.__cause__ is not None or result.has_converged:
+                backends.give_up_triton(error)
+            return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +176,13 @@ class _Loop:
             earlier=batch.result,
         )
         batch = replace(batch, start=None, result=result)
-        reading = _read_progress(batch, certificate, candidates.dual_points[-1])
+        try:
+            reading = _read_progress(batch, certificate, candidates.dual_points[-1])
+        except ValueError:  # a NaN, which need not be the cost's
+            self._solver._audit(problem, batch.state, certificate)
+            raise
+        if reading.left or reading.has_failures:
+            self._solver._audit(problem, batch.state, certificate)
         self._record(self._done, reading.left, reading.gap)
         return batch, reading
 

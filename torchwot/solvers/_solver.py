@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 
-from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
+from torchwot._certify import Candidates, Certificate, DualPoint, Schedule, StoppingCriteria
 from torchwot._kernels.mirror.driver import Report as Report
 from torchwot._pairs import Plan
 from torchwot._problem import Problem
@@ -102,11 +102,19 @@ class Solver(ABC, Generic[State]):
         """The cost of a gap of ``accuracy`` times the scale. Without one, "auto" passes it by."""
         return None
 
+    def _is_first_choice(self, problem: Problem) -> bool:
+        """Whether "auto" should start with it, and make no forecasts unless it fails."""
+        return False
+
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule()
 
     def _estimate(self, problem: Problem, state: State) -> tuple[PerProblem, PerProblem] | None:
         """A cheap guess of the value and the gap, if there is one."""
+        return None
+
+    def _audit(self, problem: Problem, state: State, certificate: Certificate) -> None:
+        """After a certificate that falls short: raise `KernelError` if a kernel is to blame."""
         return None
 
     def _warm_state(self, problem: Problem, state: State) -> Any:

@@ -99,7 +99,9 @@ def fused_step_time(problem: Problem) -> float:
     # Threads share a large problem. In a batch, problems also stop as soon as each is done.
     speedup = 1 if size * n * m < 2**16 else 1.8 if size == 1 else 3
     per_row = 0.1 if problem.convex.is_quadratic else 0.2 * d  # CES takes logarithms
-    return size * (2 + 0.05 * m + n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + per_row)) / speedup
+    return (
+        size * (2 + 0.05 * m + n * (m * width * (1.2e-3 + 6e-5 * min(d, 200)) + per_row)) / speedup
+    )
 
 
 def sparse_step_time(problem: Problem, seen_support: float) -> float:

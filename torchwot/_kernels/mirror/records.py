@@ -68,6 +68,7 @@ class Task:
     is_streamed: bool  # no n × m array may then be formed,
     block_rows: int  # but only this many rows of one
     backend: str
+    is_resident: bool  # on Triton: whether one program holds a whole problem
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -118,7 +119,7 @@ class Trial(NamedTuple):
     @staticmethod
     def like(state: State) -> "Trial":
         rows = state.exponent, state.moments, state.moments, state.paid, state.paid
-        columns = state.factor, state.factor, state.scaling, state.scaling
+        columns = state.factor, state.scaling, state.scaling, state.scaling
         return Trial(*map(torch.empty_like, (*rows, *columns)))
 
     def ask_for_gradient(self, term: Term, state: State) -> None:

@@ -194,7 +194,7 @@ def _estimate(
     bound = _total(model.a * (intercept + row)) + _total(model.b * column)
 
     per_row = term.value(state.moments) + state.paid
-    per_column = rules.rounding_cost(settings, state.ratio, potential, mean)
+    per_column = rules.rounding_cost(state.ratio, potential, mean)
     if settings.reg:
         # Σ P log π, from the factors. A row's own is 0 wherever its sum is not 1.
         row_factor = state.row_scaling.log() - state.row_peaks / LOG2_E

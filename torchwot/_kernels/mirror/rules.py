@@ -227,13 +227,15 @@ def column_bound(settings: Settings, least: Number, total: Number) -> Number:
     return bound
 
 
-def rounding_cost(
-    settings: Settings, ratio: Number, potential: Number, mean_slack: Number
-) -> Number:
+def rounding_cost(ratio: Number, potential: Number, mean_slack: Number) -> Number:
     """What it adds to the value, to first order, to bring a column to its sum."""
     return (1 - ratio) * potential + ROUNDING_MARGIN * maximum(1 - ratio, 0.0) * maximum(
         mean_slack, 0.0
     )
+
+
+def is_stuck(steps: Number, record_steps: Number) -> Number:
+    return steps > 2 * record_steps + PATIENCE
 
 
 def checked(
@@ -263,8 +265,7 @@ def checked(
     next_check = where(stepping.is_accepted > 0, later, steps + 1)
 
     is_hopeless = (steps >= STEPS_BEFORE_A_FORECAST) & (ahead > settings.most_steps_ahead)
-    is_stuck = steps > 2 * record_steps + PATIENCE
-    is_lost = is_hopeless | is_stuck | (value != value)
+    is_lost = is_hopeless | is_stuck(steps, record_steps) | (value != value)
     verdict = where(gap <= wanted, MET, where(is_lost, GAVE_UP, 0.0))
     relative_gap = gap / maximum(abs(value), 1 / HUGE)
     checks = progress.checks + 1

@@ -14,7 +14,7 @@ from torchwot._kernels.elementary import recompiled
 from torchwot._kernels.exponential import LOG2_E
 from torchwot._kernels.mirror import rules as shared_rules
 from torchwot._kernels.mirror.records import FEW_MOMENTS, Kind, Model, State, Trial
-from torchwot._kernels.mirror.rules import HUGE, Settings, Step
+from torchwot._kernels.mirror.rules import Settings, Step
 from torchwot._kernels.numba.jit import inlined, inner
 from torchwot._kernels.numba.records import flat
 from torchwot._kernels.numba.rows import (
@@ -89,7 +89,7 @@ def project(
     mass, height, is_kept = scratch.lines[0, :m], len(scratch.block), len(state.gibbs) > 0
     for j in range(m):
         guess = state.potential[j] + step.inertia * state.potential_step[j]
-        trial.offset[j], trial.column_peaks[j] = step.weight * guess, 0 if fits_rows else -HUGE
+        trial.offset[j], trial.column_peaks[j] = step.weight * guess, 0 if fits_rows else -1e38
         scratch.lines[1, j] = scratch.wide_lines[1, j] = LOG2_E * trial.offset[j]
         state.scaling[j] = trial.fit[j] = 1
     # Free rows keep their sizes, so the peaks come out of the columns, which takes a pass, the 0th.

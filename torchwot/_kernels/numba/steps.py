@@ -240,7 +240,7 @@ def _estimate(
     value, bound = _summed(scratch, value, bound)
     for j in range(m):
         bound += model.b[j] * (potential[j] + _column_bound(settings, -float(most[j]), total[j]))
-        rounding = _rounding_cost(settings, state.ratio[j], potential[j], -float(mean[j]))
+        rounding = _rounding_cost(state.ratio[j], potential[j], -float(mean[j]))
         value += model.b[j] * (rounding + settings.reg * state.ratio[j] * state.factor[j])
     return value, bound
 

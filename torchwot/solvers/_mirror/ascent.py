@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchwot._certify import Candidates, DualPoint, StoppingCriteria
+from torchwot._certify import Candidates, Certificate, DualPoint, StoppingCriteria
+from torchwot._kernels.backends import KernelError
 from torchwot._kernels.mirror import driver, reference, rules
 from torchwot._kernels.mirror.gibbs import Gibbs
 from torchwot._kernels.mirror.records import Kind, State, Task
@@ -20,6 +21,8 @@ from torchwot.solvers._solver import Report, Solver, WarmStart
 
 _SHARE_OF_MEAN = 0.2  # in a dual point; the mean falls behind, and the latest overshoots
 _KINK_ALLOWANCE = 0.06  # more crosses a kink sooner, and is less stable between kinks
+_MOST_OVER_ESTIMATE = 30  # of a certified gap; less would blame kernels for a rough estimate
+_NOISE = 1e-3  # over the scale; likewise, for their rounding errors
 _FIRST_CHECK, _FIRST_WARM_CHECK = 8, 2
 
 
@@ -112,6 +115,17 @@ class Ascent(Solver[AscentState]):
         if task.kind == Kind.CALLBACK:  # a NaN never makes the best bound, and must be seen
             points.append(_latest_dual_point(problem, task, iterates))
         return Candidates(plans, points)
+
+    def _audit(self, problem: Problem, state: AscentState, certificate: Certificate) -> None:
+        if state.task.backend != "triton" or state.averages is not None:
+            return
+        progress = rules.Progress(*state.iterates.progress.unbind(1))
+        estimate = progress.relative_gap * certificate.primal.value.abs()
+        is_credible = certificate.gap <= _MOST_OVER_ESTIMATE * estimate + _NOISE * problem.scale
+        is_stuck = rules.is_stuck(progress.checked_at, progress.record_steps)
+        is_lost = is_stuck & (certificate.gap > _NOISE * problem.scale)
+        if (~is_credible | is_lost).any():
+            raise KernelError("gave an answer that is far from certified")
 
     def _warm_state(self, problem: Problem, state: AscentState) -> WarmState:
         return WarmState.of(state.iterates)

@@ -7,17 +7,19 @@ for a production f. The projection is onto the marginals: Sinkhorn's in WOT, one
 
 from dataclasses import dataclass
 
+import torch
+
 from torchwot._certify import Schedule
 from torchwot._kernels.mirror.records import Kind
 from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_flag, as_number
 from torchwot.solvers import _timing
 from torchwot.solvers._mirror.ascent import Ascent
-from torchwot.solvers._mirror.task import Recipe, backend_for, kind_of
+from torchwot.solvers._mirror.task import Recipe, backend_for, is_resident, kind_of
 from torchwot.solvers._solver import Forecast, WarmStart
 
 _SWEEPS = 5  # more let steps grow on a sharp plan, and cost a pass each
-_GRAM_SWEEPS = 8  # beside a product with a Gram matrix they cost little
+_GRAM_SWEEPS = 8  # beside a product with a Gram matrix they cost little, unless each is 2 launches
 _STREAMED_SWEEPS = 3  # each then costs an exponential too
 _EXACT_SWEEPS = 2  # with free rows, one finds the column sums and the next has them right
 _SAFETY_FACTOR = 0.9  # the share of the longest stable step; less if the projection is rough
@@ -60,7 +62,8 @@ class MirrorAscent(Ascent, name="mirror"):
 
     def _recipe(self, problem: Problem) -> Recipe:
         usual = _SWEEPS if problem.storage.is_dense else _STREAMED_SWEEPS
-        if kind_of(problem) == Kind.GRAM:
+        is_tiled = backend_for(problem, Recipe(usual, 0.0)) == "triton" and not is_resident(problem)
+        if kind_of(problem) == Kind.GRAM and not is_tiled:
             usual = _GRAM_SWEEPS
         sweeps = self.sweeps or (usual if self.step is None else 0)
         safety_factor = min(_SAFETY_FACTOR, sweeps / _SWEEPS) if self.step is None else 0.0
@@ -71,6 +74,12 @@ class MirrorAscent(Ascent, name="mirror"):
     def _fixed_length(self) -> float | None:
         return self.step
 
+    def _is_first_choice(self, problem: Problem) -> bool:
+        # Most GPUs run Newton's float64 30 to 60 times slower, and its step is 100 launches.
+        is_smooth = not (problem.convex.has_kinks or problem.convex.is_constraint)
+        is_single = problem.storage.dtype == torch.float32
+        return is_smooth and is_single and backend_for(problem, self._recipe(problem)) == "triton"
+
     def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
         steps = _timing.mirror_steps(problem, accuracy)
         is_fused = backend_for(problem, self._recipe(problem)) != "torch"
@@ -80,7 +89,9 @@ class MirrorAscent(Ascent, name="mirror"):
         # Its first steps cost little, show how far there is to go, and start the next solver.
         # An earlier solution does that already, and helps it less than it helps Newton's method.
         discount = 1 / 3 if problem.convex.is_quadratic else 1
-        return Forecast(steps * (8 if warm and not problem.reg else discount), _timing.fused_step_time(problem))
+        return Forecast(
+            steps * (8 if warm and not problem.reg else discount), _timing.fused_step_time(problem)
+        )
 
     def _schedule(self, problem: Problem) -> Schedule:
         is_plain = self.accelerate and self.step is None and not problem.reg

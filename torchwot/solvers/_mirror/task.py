@@ -18,6 +18,7 @@ from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource
 from torchwot.costs._ces import Output
 
+_MOST_RESIDENT_PAIRS = 512**2  # one multiprocessor takes longer over more than the launches would
 _LEAST_EXACT_SUPPLY = 1e-30  # where the columns have their own peaks; less overflows float32
 
 
@@ -47,6 +48,12 @@ def backend_for(problem: Problem, recipe: Recipe) -> str:
     return backends.chosen(backends.MIRROR, problem.a.device, math.prod(problem.shape))
 
 
+def is_resident(problem: Problem) -> bool:
+    """Whether Triton would solve it within one launch. A user's cost is called between launches."""
+    _, n, m = problem.shape
+    return n * m <= _MOST_RESIDENT_PAIRS and kind_of(problem) != Kind.CALLBACK
+
+
 def task_for(
     problem: Problem, recipe: Recipe, criteria: StoppingCriteria, share_of_mean: float
 ) -> Task:
@@ -70,7 +77,7 @@ def task_for(
     model = Model(a, b, features, basis, extents, cost, gram, torch.stack(sizes, 1), *coefficients)
     settings, backend = _settings(problem, recipe, criteria), backend_for(problem, recipe)
     storage = not problem.storage.is_dense, problem.storage.block_rows(*problem.shape[1:])
-    return Task(model, settings, kind, term, *storage, backend)
+    return Task(model, settings, kind, term, *storage, backend, is_resident(problem))
 
 
 def _settings(problem: Problem, recipe: Recipe, criteria: StoppingCriteria) -> Settings:
