@@ -31,6 +31,7 @@ class Options:
     max_iter: int | None
     progress: bool | None
     check_finite: bool
+    normalize: bool
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options)[1:])
@@ -49,11 +50,17 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
         max_iter=None if max_iter is None else as_count("max_iter", max_iter),
         progress=None if given["progress"] is None else as_flag("progress", given["progress"]),
         check_finite=as_flag("check_finite", given["check_finite"]),
+        normalize=as_flag("normalize", given["normalize"]),
     )
     if options.unnormalized and options.cost._needs_unit_rows:
         raise ValueError(
             f"{type(options.cost).__name__} uses the variance of a probability kernel, "
             "so it needs unnormalized=False"
+        )
+    if options.unnormalized and not options.normalize and options.cost._is_constrained:
+        raise ValueError(
+            "a Martingale's kernel is a law, and has no meaning as a number of people; "
+            "with normalize=False it needs unnormalized=False"
         )
     if options.cost._is_constrained and options.method and not options.method._holds_constraints:
         raise ValueError(

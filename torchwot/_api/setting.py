@@ -34,6 +34,7 @@ class Setting:
     coordinates: int  # of a source
     unnormalized: bool
     check_finite: bool
+    mean_size: Tensor | None = None  # of a source, in WOTUK with normalize=False
 
     @staticmethod
     def of(clouds: Clouds, options: Options) -> "Setting":

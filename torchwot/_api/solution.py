@@ -19,7 +19,7 @@ from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, as_tensor
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision, uncompiled
-from torchwot._runtime.shapes import Moments, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 from torchwot._runtime.status import Status
 
 _PAIRS_AT_ONCE = 2**20  # of a streamed plan that is read out; more take memory, and save few calls
@@ -37,6 +37,11 @@ class Trace:
     dual: Dual
     warm_state: Any
     history: tuple[tuple[int, float], ...]
+    mass: PerProblem | None = None  # of the whole plan, if it is not 1
+
+    @property
+    def target_masses(self) -> PerTarget:
+        return self.b if self.mass is None else self.b * self.mass.unsqueeze(1)
 
 
 class Start(NamedTuple):
@@ -118,6 +123,7 @@ class Solution:
         if not isinstance(trace.density, Sparse):
             return self.plan.to_sparse()
         (item, *pair), mass = trace.density.masses()
+        mass = mass if trace.mass is None else mass * trace.mass[item]
         places = torch.stack([*torch.unravel_index(item, self.value.shape), *pair])
         shape = (*self.value.shape, trace.a.shape[1], trace.b.shape[1])
         mass = mass.to(self.value.dtype).masked_fill(self.value.flatten()[item].isnan(), torch.nan)
@@ -139,7 +145,7 @@ class Solution:
         require_memory(needed, trace.a.device, "a dense log_plan", "Use fewer points")
         with full_precision(trace.a.device):
             logs = trace.density.log_rows().add_(trace.a.log().unsqueeze(2))
-        logs = logs.add_(trace.b.log().unsqueeze(1)).to(dtype)
+        logs = logs.add_(trace.target_masses.log().unsqueeze(1)).to(dtype)
         logs = logs.reshape(*self.value.shape, *logs.shape[1:])
         return without_derivative(logs, self.value, STREAMED_GRADIENT)
 
@@ -161,7 +167,7 @@ class Solution:
         )
         with full_precision(trace.a.device):
             block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
-        block = block.mul_(trace.b[:, None].to(dtype)).to(dtype)
+        block = block.mul_(trace.target_masses[:, None].to(dtype)).to(dtype)
         block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
         return without_derivative(block, self.value, STREAMED_GRADIENT)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torchwot._api.bridged import Arguments, bridged
+from torchwot._api.masses import Masses
 from torchwot._api.options import MethodChoice, Options, read_options
 from torchwot._api.regularisation import regularisations
 from torchwot._api.results import build_solution, differentiable_value, merged
@@ -41,6 +42,7 @@ def solve(
     init: Solution | Array | None = None,
     progress: bool | None = None,
     check_finite: bool = True,
+    normalize: bool = True,
 ) -> Solution:
     """Solve a batch of weak optimal transport problems, with a proof of accuracy for each.
 
@@ -69,6 +71,9 @@ def solve(
         progress: show a bar with the gap. By default it appears on a terminal after 3 seconds.
         check_finite: if False, a problem with a NaN or an infinity among its points or weights, or
             with no weight, gets `Status.INVALID` and NaN results, and the others are solved.
+        normalize: if False, a and b are masses, such as numbers of firms and of people, and are 1
+            by default. ``value`` is then a total, ``plan`` is in people and ``sizes`` in people a
+            firm. The KL term is measured from ``a ⊗ b / Σa``. In WOT the two totals must agree.
 
     Warns:
         ConvergenceWarning: once, if any problem did not converge or is infeasible.
@@ -114,13 +119,22 @@ def _value_field(arguments: Arguments, options: Options, depth: int) -> dict[str
 
 def _solution(arguments: Arguments, options: Options) -> Solution:
     clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
-    solution = _solved(build_solution, clouds, options, arguments.init)
-    return replace(solution, _setting=Setting.of(clouds, options))
+    if options.normalize:
+        solution = _solved(build_solution, clouds, options, arguments.init)
+        return replace(solution, _setting=Setting.of(clouds, options))
+    masses = Masses.of(arguments.a, arguments.b, clouds, options)
+    shares = _solved(build_solution, *masses.in_shares(clouds, options), arguments.init)
+    setting = replace(Setting.of(clouds, options), mean_size=masses.mean_size)
+    return replace(masses.solution(shares, options), _setting=setting)
 
 
 def _value(arguments: Arguments, options: Options) -> Tensor:
     clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
-    return _solved(differentiable_value, clouds, options, arguments.init)
+    if options.normalize:
+        return _solved(differentiable_value, clouds, options, arguments.init)
+    masses = Masses.of(arguments.a, arguments.b, clouds, options)
+    mean = _solved(differentiable_value, *masses.in_shares(clouds, options), arguments.init)
+    return masses.total(mean, is_upper=not options.cost.maximize)
 
 
 def _solved(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchwot._api.closures import bridge_with, core_ranks, own_tensors
+from torchwot._api.mean_size import at_mean_size, barycenters_at_mean_size, for_a_source, times
 from torchwot._api.regularisation import Regularisation, regularisations
 from torchwot._api.setting import Setting
 from torchwot._certify.convexity import has_hessian
@@ -22,7 +23,7 @@ from torchwot._runtime.transforms import is_transformed
 from torchwot.costs import Cost
 from torchwot.costs._base import Request
 
-_CORES = {"x": 2, "y": 2, "b": 1, "potential": 1, "reg": 0}
+_CORES = {"x": 2, "y": 2, "b": 1, "potential": 1, "reg": 0, "mean_size": 0}
 _BLOCK_ENTRIES = {"cpu": 2**21}  # larger blocks leave the cache, and smaller ones add calls
 _ACCELERATOR_BLOCK_ENTRIES = 2**24
 _ARRAYS_A_BLOCK = 24  # at the peak of a backward pass
@@ -45,7 +46,7 @@ def transformed(setting: Setting, potential: Tensor, x: Array) -> Tensor:
         return {"barycenters": _barycenters(replace(setting, **found), cost, x, potential)}
 
     given: dict[str, Any] = {"x": points, "potential": potential, "y": setting.y, "b": setting.b}
-    given["reg"] = setting.reg
+    given |= {"reg": setting.reg, "mean_size": setting.mean_size}
     tensors, _ = aligned(given | own_tensors(cost), _CORES | core_ranks(cost))
     return bridge_with(cost, tensors, plain, "barycenters")[1].to(dtype)
 
@@ -57,6 +58,15 @@ def _barycenters(setting: Setting, cost: Cost, x: Tensor, potential: Tensor) -> 
     clouds = replace(clouds, dtype=potential.dtype)
     cost._check(clouds)
     potential = potential.double().expand_as(clouds.b)
+    if setting.mean_size is None:
+        return _replies(setting, cost, clouds, potential)
+    size = setting.mean_size.double().expand(clouds.batch_shape)
+    setting = replace(setting, reg=for_a_source(setting.reg, size))
+    found = _replies(setting, *at_mean_size(cost, clouds, size), times(potential, size))
+    return barycenters_at_mean_size(cost, found, size)
+
+
+def _replies(setting: Setting, cost: Cost, clouds: Clouds, potential: Tensor) -> Tensor:
     # An infeasible or invalid problem has none.
     is_void = potential.isnan().any(-1) | (False if clouds.invalid is None else clouds.invalid)
     potential = clouds.flatten(potential.nan_to_num(0))

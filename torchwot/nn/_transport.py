@@ -18,7 +18,7 @@ from torchwot.costs._base import describe
 class _Transport(nn.Module):
     """Holds the options as plain attributes, which a schedule may change between calls."""
 
-    check_finite = True  # for a module that was pickled before this option
+    check_finite = normalize = True  # for a module that was pickled before these options
 
     def __init__(
         self,
@@ -32,11 +32,12 @@ class _Transport(nn.Module):
         max_iter: int | None = None,
         progress: bool | None = None,
         check_finite: bool = True,
+        normalize: bool = True,
     ) -> None:
         super().__init__()
         self.cost, self.unnormalized, self.reg, self.method = cost, unnormalized, reg, method
         self.tol, self.atol, self.max_iter, self.progress = tol, atol, max_iter, progress
-        self.check_finite = check_finite
+        self.check_finite, self.normalize = check_finite, normalize
         self.cost = read_cost(cost)
         self._options()
 
@@ -100,6 +101,7 @@ class WOTLoss(_Transport):
         max_iter: int | None = None,
         progress: bool | None = None,
         check_finite: bool = True,
+        normalize: bool = True,
     ) -> None:
         given = locals()
         super().__init__(cost, **{name: given[name] for name in OPTION_NAMES})
