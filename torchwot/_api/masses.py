@@ -81,6 +81,7 @@ class Masses:
             sizes=times(shares.sizes, size),
             potential_b=times(shares.potential_b, 1 / size),
             _plan=None if shares._plan is None else times(shares._plan, targets),
+            _listed=None if shares._listed is None else times(shares._listed, targets),
             _log_plan=log_plan,
             _trace=replace(shares._trace, mass=targets.detach().flatten()),
         )

@@ -57,6 +57,10 @@ def build_solution(solved: Solved) -> Solution:
         outputs = with_implicit_gradient(solved, inputs, outputs)
         if log_plan is not None:
             (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
+    listed = None
+    if inputs is not None and solved.is_sparse and solved.is_on_line:
+        masses = primal.plan.scaled(problem.a, problem.b).density  # type: ignore[attr-defined]
+        (listed,) = with_variation(solved, inputs, [masses], [lambda v: v.listed_masses])
     if outputs.plan is not None:
         outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:
@@ -92,6 +96,7 @@ def build_solution(solved: Solved) -> Solution:
         _log_plan=None if log_plan is None else cast(log_plan),
         _trace=Trace(problem.a, problem.b, *start, dual, result.warm_state, result.history),
         _setting=None,
+        _listed=None if listed is None else cast(listed),
     )
 
 

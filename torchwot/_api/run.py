@@ -25,11 +25,12 @@ from torchwot._runtime.memory import (
 from torchwot._runtime.precision import working_dtype
 from torchwot._runtime.status import Status
 from torchwot.costs._base import Request
-from torchwot.solvers import InteriorPoint, MirrorAscent
+from torchwot.solvers import InteriorPoint, Isotonic, MirrorAscent
 from torchwot.solvers._auto import solve_with
 from torchwot.solvers._loop import Report
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones keep every gradient
+_SORT_FROM_PAIRS = 2**17  # on the line; a larger plan takes longer to store than to find
 
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
@@ -91,6 +92,14 @@ def _solve(
     return Solved(clouds, terms, terms_on, criteria, problem, result, reg.given, reg.magnification)
 
 
+def _is_sorted(clouds: Clouds, options: Options) -> bool:
+    """Whether `Isotonic` will solve it. This must be known before the cost forms any matrix."""
+    is_on_line = clouds.x.shape[-1] == clouds.y.shape[-1] == 1 and clouds.a.device.type == "cpu"
+    is_plain = not (options.unnormalized or isinstance(options.reg, torch.Tensor) or options.reg)
+    is_chosen = options.method in (None, Isotonic())
+    return is_on_line and is_plain and is_chosen and options.cost._is_sortable()
+
+
 def _choose_storage(clouds: Clouds, options: Options) -> Storage:
     """A dense request that cannot fit is refused before it allocates."""
     cost = options.cost
@@ -102,6 +111,8 @@ def _choose_storage(clouds: Clouds, options: Options) -> Storage:
         solver._dense_bytes(shape, cost._moment_count(clouds), dtype),
         solver._streaming(),
     )
+    if _is_sorted(clouds, options) and (n * m > _SORT_FROM_PAIRS or not dense.has_room(needed)):
+        return dense.streamed()
     if streams and not can_stream:
         raise ValueError(
             f"streaming=True needs a barycentric cost, and {type(cost).__name__} is not one"

@@ -96,6 +96,7 @@ class Solution:
     _log_plan: Tensor | None  # None if it was streamed, or had no reg
     _trace: Trace
     _setting: Setting | None  # None if it was saved without one
+    _listed: Tensor | None = None  # the masses that a sparse plan lists, if they have derivatives
 
     @staticmethod
     def _across(fetch: Callable[[str], Any], **known: Any) -> "Solution":
@@ -122,14 +123,32 @@ class Solution:
         trace = self._trace
         if not isinstance(trace.density, Sparse):
             return self.plan.to_sparse()
-        (item, *pair), mass = trace.density.masses()
-        mass = mass if trace.mass is None else mass * trace.mass[item]
+        (item, *pair), mass = (self._listed_plan() or trace.density).masses()
+        if trace.mass is not None and self._listed is None:
+            mass = mass * trace.mass[item]
         places = torch.stack([*torch.unravel_index(item, self.value.shape), *pair])
         shape = (*self.value.shape, trace.a.shape[1], trace.b.shape[1])
         mass = mass.to(self.value.dtype).masked_fill(self.value.flatten()[item].isnan(), torch.nan)
         plan = torch.sparse_coo_tensor(
             places, mass, shape, is_coalesced=True, check_invariants=False
         )
+        return self._guarded(plan)
+
+    def _listed_plan(self) -> Sparse | None:
+        """The plan itself, and not its density."""
+        if self._listed is None:
+            return None
+        pairs = self._trace.density
+        assert isinstance(pairs, Sparse)
+        masses, ones = (
+            self._listed.reshape(pairs.row.shape),
+            map(torch.ones_like, (pairs.a, pairs.b)),
+        )
+        return Sparse(pairs.row, pairs.column, masses, *ones)
+
+    def _guarded(self, plan: Tensor) -> Tensor:
+        if self._listed is not None:
+            return plan
         return without_derivative(plan, self.value, STREAMED_GRADIENT)
 
     @property
@@ -165,11 +184,13 @@ class Solution:
             f"a dense plan of {len(flat)} rows",
             "Ask for fewer rows at a time, with plan_rows",
         )
-        with full_precision(trace.a.device):
-            block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
-        block = block.mul_(trace.target_masses[:, None].to(dtype)).to(dtype)
-        block = block.reshape(*self.value.shape, *index.shape, trace.b.shape[1])
-        return without_derivative(block, self.value, STREAMED_GRADIENT)
+        if listed := self._listed_plan():
+            block = listed.rows(flat)
+        else:
+            with full_precision(trace.a.device):
+                block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
+            block = block.mul_(trace.target_masses[:, None].to(dtype)).to(dtype)
+        return self._guarded(block.reshape(*self.value.shape, *index.shape, trace.b.shape[1]))
 
     def _row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """One problem's plan on the CPU, in blocks, as a large one is never whole in memory."""

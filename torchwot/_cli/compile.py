@@ -10,6 +10,7 @@ import torchwot
 from torchwot._kernels import cache
 
 _MOST_MOMENTS = 4  # that "auto" gives to the multiscale method, whose loops unroll over them
+_POINTS_ON_A_LINE = 1000  # enough that their distances are not stored
 
 
 def run(arguments: Namespace) -> int:
@@ -21,6 +22,8 @@ def run(arguments: Namespace) -> int:
         for q, dtype, options in _solves():
             x, y = torch.randn(2, 60, q, generator=generator, dtype=dtype)
             torchwot.solve(x + 1, y, tol=1e-2, progress=False, **options)
+        x, y = torch.randn(2, _POINTS_ON_A_LINE, 1, generator=generator)
+        torchwot.solve(x, y, cost=torchwot.costs.Linear("euclidean"), progress=False)
     finally:
         torchwot.set_backend(previous)
     if cache.has_lost_a_write():

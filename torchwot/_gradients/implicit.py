@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchwot._gradients.guards import first_order_only, watched
 from torchwot._gradients.inputs import Inputs, zero_where
+from torchwot._gradients.line import LineOptimum
+from torchwot._gradients.line_variation import LineVariation
+from torchwot._gradients.optimum import DISCONNECTED
 from torchwot._gradients.solved import Solved
 from torchwot._gradients.variation import Variation
 from torchwot._runtime.modes import full_precision
@@ -17,15 +20,11 @@ from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import GradientWarning, Status, warn
 from torchwot._runtime.transforms import one_at_a_time, pull_back
 
-Rule = Callable[[Variation], Tensor | None]
+Rule = Callable[[Any], Tensor | None]  # of a `Variation`, or of a `LineVariation`
 
 _HELD = (
     "padded points are held fixed in this derivative: weights of 0 get no gradient, "
     "and none flows through their potentials"
-)
-_DISCONNECTED = (
-    "the pairs in use fall into separate groups, as they often do with equal weights and n = m, "
-    "so the solution has a kink in the weights. A larger reg joins the groups."
 )
 _FIRST_ORDER = (
     "torchwot offers first and second derivatives of the value, and first derivatives only of "
@@ -63,8 +62,10 @@ def with_variation(
 ) -> tuple[Tensor, ...]:
     """The values, each of which changes with the inputs as its rule says."""
 
-    def vary(delta: Inputs) -> Variation:
+    def vary(delta: Inputs) -> Variation | LineVariation:
         y = solved.clouds.flatten(solved.clouds.y.detach())
+        if isinstance(solved.optimum, LineOptimum):
+            return LineVariation(solved.optimum, delta, y)
         return Variation(solved.optimum, delta, y, solved.sign)
 
     def watching(weights: Tensor | None, padding: Tensor | None) -> Tensor | None:
@@ -73,7 +74,7 @@ def with_variation(
                 _warn_if_held(change)
             if (is_asked := change.abs().amax(1) > 0).any():
                 with full_precision(change.device):
-                    solved.optimum.warn(is_asked & solved.optimum.is_disconnected, _DISCONNECTED)
+                    solved.optimum.warn(is_asked & solved.optimum.is_disconnected, DISCONNECTED)
 
         return None if weights is None else watched(weights, check)
 
@@ -84,7 +85,7 @@ def with_variation(
 
 
 def linearised(
-    vary: Callable[[Inputs], Variation],
+    vary: Callable[[Inputs], Variation | LineVariation],
     inputs: Inputs,
     values: Sequence[Tensor],
     rules: Sequence[Rule],
@@ -119,7 +120,7 @@ class _Linearised(torch.autograd.Function):
 
 
 def _transposed(
-    vary: Callable[[Inputs], Variation],
+    vary: Callable[[Inputs], Variation | LineVariation],
     rules: Sequence[Rule],
     is_left_out: PerProblem,
     inputs: Sequence[Tensor | None],

@@ -9,6 +9,7 @@ from torchwot._certify.convexity import has_hessian
 from torchwot._gradients.guards import watched
 from torchwot._gradients.solved import Solved
 from torchwot._problem import Clouds, Problem, Terms
+from torchwot._runtime.batch import map_tensors
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Thin
 from torchwot._runtime.status import GradientWarning, warn
 
@@ -38,7 +39,13 @@ def tracked_inputs(solved: Solved) -> Inputs | None:
     reg = solved.reg
     if reg is not None and reg.requires_grad and not solved.problem.reg:
         reg = watched(reg, _warn_of_one_side)
-    return tracked(solved.clouds, solved.terms, solved.problem, z, reg)
+    inputs = tracked(solved.clouds, solved.terms, solved.problem, z, reg)
+    if solved.terms.line is None or solved.terms.pair_cost is not None:
+        return inputs
+    # With no matrix to pass a gradient through, each row's cost stands in for h.
+    line = map_tensors(solved.clouds.flatten, solved.terms.line)
+    paid = line.row_means(solved.result.certificate.primal.plan)
+    return (inputs or Inputs())._replace(convex=paid) if paid.requires_grad else inputs
 
 
 def _warn_of_one_side(change: Tensor) -> None:

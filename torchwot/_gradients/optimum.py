@@ -21,12 +21,16 @@ _POOR = 1e-6  # a relative residual that is worth a warning
 _KINK = 1e-9  # a relative change in `KKTSystem.product`, and so the square of that in a gradient
 
 UNCONVERGED = "the solve did not converge. Raise max_iter."
-_NOT_UNIQUE = (
+DISCONNECTED = (
+    "the pairs in use fall into separate groups, as they often do with equal weights and n = m, "
+    "so the solution has a kink in the weights. A larger reg joins the groups."
+)
+NOT_UNIQUE = (
     "without reg, its plan or its potentials are not unique, so they have no derivative. "
     "Pass reg > 0, or use the value or the barycenters."
 )
 _ILL_CONDITIONED = "its linear system was solved poorly. A larger reg, or a smoother cost, helps."
-_AT_A_KINK = "it is at a kink, where a pair with no mass has no slack either. Pass reg > 0."
+AT_A_KINK = "it is at a kink, where a pair with no mass has no slack either. Pass reg > 0."
 _NOT_FOUND = (
     "its exact solution was not found, as happens at a kink, so this is the derivative of a "
     "smoothed problem. A larger reg helps."
@@ -84,19 +88,17 @@ class Optimum:
             )
         doubts = {
             **self._doubts,
-            _ILL_CONDITIONED if self.problem.reg else _NOT_UNIQUE: error > _POOR,
+            _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE: error > _POOR,
         }
         if self._ties is not None:
-            doubts[_AT_A_KINK] = self._depends_on_ties(residual, step)
+            doubts[AT_A_KINK] = self._depends_on_ties(residual, step)
         for reason, chosen in doubts.items():
             self.warn(chosen & matters, reason)
             matters = matters & ~chosen
         return step
 
     def warn(self, chosen: PerProblem, reason: str) -> None:
-        if chosen.any():
-            subject = name_problems(chosen, self._batch_shape)
-            warn(f"the gradient is not reliable for {subject}: {reason}", GradientWarning)
+        warn_of_gradient(chosen, self._batch_shape, reason)
 
     @cached_property
     def is_disconnected(self) -> PerProblem:
@@ -120,6 +122,12 @@ class Optimum:
     def _with_ties(self) -> KKTSystem:
         assert self._ties is not None
         return self.system.with_pairs(self._ties)
+
+
+def warn_of_gradient(chosen: PerProblem, batch_shape: tuple[int, ...], reason: str) -> None:
+    if chosen.any():
+        subject = name_problems(chosen, batch_shape)
+        warn(f"the gradient is not reliable for {subject}: {reason}", GradientWarning)
 
 
 def find_optimum(

@@ -3,12 +3,14 @@
 Such a potential is the rate at which the optimum changes as the point's weight rises from 0.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchwot._certify.convexity import has_hessian
+from torchwot._gradients.line import is_sortable
 from torchwot._gradients.solved import Solved
-from torchwot._problem import Problem, Tangent, rebuilt_in_float64
+from torchwot._problem import Problem, QuadraticTerm, Tangent, rebuilt_in_float64
 from torchwot._refine.replies import best_reply, without_empty_targets
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import PerSource, PerTarget
@@ -43,7 +45,9 @@ def price_padding(
         return torch.where(has_row, u, 0.0), v
     fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
     wants_reply = not given.convex.is_linear and fits and (tight or may_grow)
-    if wants_reply and has_hessian(problem) and not problem.convex.has_kinks:
+    if tight and is_sortable(problem):
+        own_value = _reply_on_line(given, v)
+    elif wants_reply and has_hessian(problem) and not problem.convex.has_kinks:
         own_value = best_reply(*without_empty_targets(given, v), _REPLY_TOL).value
     else:
         # A derivative in one weight leaves other empty points empty; potentials must cover them.
@@ -55,6 +59,24 @@ def price_padding(
 def _problem_as_given(solved: Solved) -> Problem:
     clouds = solved.clouds.as_given()
     return rebuilt_in_float64(solved.problem, clouds, solved.terms_on(clouds), measured=False)
+
+
+def _reply_on_line(problem: Problem, v: PerTarget) -> PerSource:
+    """Each source's least cost: at the z where its gradient is the slope of the potential."""
+    convex, features = problem.convex, problem.features.matrix
+    assert isinstance(convex, QuadraticTerm)
+    heights = v - (features[..., 1:] * convex.slope[:, :1, 1:]).sum(2)
+    z, paid = torch.zeros_like(convex.slope), torch.zeros_like(problem.a)
+    for k, present in enumerate(problem.b > 0):
+        y, first = np.unique(features[k, present, 0].numpy(), return_index=True)
+        height, curvature = heights[k, present].numpy()[first], float(convex.form.matrix[k, 0, 0])
+        slopes = np.minimum.accumulate(np.diff(height) / np.diff(y)).repeat(2)
+        ends = y.repeat(2)[1:-1]  # of each piece of the potential
+        best = np.full(len(z[k]), y[0])
+        if len(ends):
+            best = np.interp(-convex.slope[k, :, 0].numpy(), curvature * ends - slopes, ends)
+        z[k, :, 0], paid[k] = torch.from_numpy(best), torch.from_numpy(np.interp(best, y, height))
+    return convex.value(z) - paid
 
 
 def _is_representable(potential: Tensor, problem: Problem) -> Tensor:

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 
 from torchwot._certify import Certificate, SolverResult, StoppingCriteria
+from torchwot._gradients.line import LineOptimum, is_sortable
 from torchwot._gradients.optimum import Optimum, find_optimum
 from torchwot._gradients.sparse import sparse_optimum
 from torchwot._pairs import Sparse
@@ -25,6 +26,10 @@ STREAMED_GRADIENT = (
 _KINKED_GRADIENT = (
     "Norm has first derivatives of its value alone, since its barycenters are seldom unique; "
     "for any other, give a smoothed distance to costs.Barycentric, or detach the output"
+)
+_SORTED_GRADIENT = (
+    "this distance was solved by sorting, which gives first derivatives of the value alone; "
+    "for any other, pass reg > 0 or method='interior', or detach the output"
 )
 
 
@@ -50,12 +55,22 @@ class Solved:
     def is_sparse(self) -> bool:
         return isinstance(self.result.certificate.primal.plan, Sparse)
 
+    @property
+    def is_on_line(self) -> bool:
+        """Whether sorting gives its exact solution and derivatives, whichever method ran."""
+        return is_sortable(self.problem) and not (self.result.status == Status.MAX_ITER).any()
+
     @cached_property
-    def optimum(self) -> Optimum:
+    def optimum(self) -> Optimum | LineOptimum:
         """Sought when a derivative first needs it, unless `finished` has found it."""
         problem = self.problem
         if problem.convex.has_kinks:
             raise NotImplementedError(_KINKED_GRADIENT)
+        if self.is_on_line:
+            with torch.no_grad():
+                return LineOptimum(problem.to(torch.float64), self.clouds.batch_shape)
+        if self.is_sparse and problem.linear.line is not None:
+            raise NotImplementedError(_SORTED_GRADIENT)
         if self.is_sparse:
             with torch.no_grad():
                 return sparse_optimum(problem, self.result, self.clouds.batch_shape)
@@ -72,6 +87,10 @@ class Solved:
 
         A problem that ran out of steps keeps its result, as ``max_iter`` promises.
         """
+        if self.is_on_line:
+            solved = self._in_float64()
+            assert isinstance(solved.optimum, LineOptimum)
+            return solved.with_certificate(solved.optimum.certificate)
         is_open = self.result.status == Status.MAX_ITER
         fits = self.problem.storage.has_room(newton_bytes(self.problem.shape, 0))
         if not fits or is_open.all() or self.problem.convex.has_kinks or refusal(self.problem):

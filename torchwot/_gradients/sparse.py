@@ -6,13 +6,14 @@ its barrier. All three errors vanish with the gap.
 
 import torch
 
-from torchwot._certify import SolverResult
+from torchwot._certify import Dual, SolverResult
 from torchwot._gradients.optimum import UNCONVERGED, Optimum
 from torchwot._pairs import Sparse
 from torchwot._problem import Problem
 from torchwot._problem.barrier import BarrierPoint
 from torchwot._problem.kkt import BarrierKKTSystem
 from torchwot._refine.face import Point
+from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
 _SMOOTHED = (
@@ -33,6 +34,16 @@ def sparse_optimum(problem: Problem, result: SolverResult, batch_shape: tuple[in
     else:
         assert isinstance(primal.plan, Sparse)
         barrier = BarrierPoint.exact(primal.plan)
+    return on_barrier(problem, dual, barrier, batch_shape, doubts)
+
+
+def on_barrier(
+    problem: Problem,
+    dual: Dual,
+    barrier: BarrierPoint,
+    batch_shape: tuple[int, ...],
+    doubts: dict[str, PerProblem],
+) -> Optimum:
     system = BarrierKKTSystem(problem, barrier)
     # Autograd cannot save what a solver made in inference mode.
     gradient, row, column = (t.clone() for t in (dual.tangent.gradient, dual.row, dual.column))

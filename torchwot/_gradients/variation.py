@@ -31,8 +31,8 @@ class Variation:
             return torch.zeros_like(like) if change is None else change
 
         # From here on, changes are those of the minimised objective.
-        self._da = _among_present(problem.a, given(delta.a, problem.a))
-        self._db = _among_present(problem.b, given(delta.b, problem.b))
+        self._da = among_present(problem.a, given(delta.a, problem.a))
+        self._db = among_present(problem.b, given(delta.b, problem.b))
         self._dy, self._dreg = given(delta.y, y), delta.reg
         self._dfeatures, self._drequired = delta.features, delta.required_moments
         self._dconvex = sign * given(delta.convex, problem.a)
@@ -198,7 +198,7 @@ class Variation:
         return b.unsqueeze(2) * change + self._db.unsqueeze(2) * own
 
 
-def _among_present(weights: Tensor, change: Tensor) -> Tensor:
+def among_present(weights: Tensor, change: Tensor) -> Tensor:
     """A change of the weights that leaves padding empty, and their sum at 1."""
     change = change * (weights > 0)
     return change - weights * change.sum(1, keepdim=True)

@@ -14,6 +14,7 @@ from torchwot._runtime.shapes import PerPair, PerSource, PerTarget, Tall, Thin
 
 _TREE_FROM = 6  # points, times 4 for each factor; with fewer, a visit to every pair is faster
 _FEWEST_PAIRS_FOR_A_TREE = 2**22  # fewer are quick anyway, and need not wait for a compiler
+_FACTORS_OF_A_LINE, _FEWEST_PAIRS_ON_A_LINE = 3, 2**17  # there a sort takes the place of the tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Factored(Pairs):
     def row_minima(self, b: PerTarget, reg: float = 0.0) -> PerSource:
         (_, n, k), m = self.left.shape, self.right.shape[2]
         is_large = min(n, m) >= _TREE_FROM * 4**k and n * m >= _FEWEST_PAIRS_FOR_A_TREE
+        is_large |= k <= _FACTORS_OF_A_LINE and n * m > _FEWEST_PAIRS_ON_A_LINE
         if reg or not is_large or self.left.device.type != "cpu":
             return super().row_minima(b, reg)
         if not (self.left.abs().amax() < 1e150 and self.right.abs().amax() < 1e150):

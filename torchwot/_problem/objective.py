@@ -7,7 +7,8 @@ from typing import Annotated, ClassVar
 import torch
 from torch import Tensor
 
-from torchwot._pairs import Plan, left_product, sum_over_pairs
+from torchwot._pairs import LineDistances, Plan, left_product, sum_over_pairs
+from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Tall, Thin
 
 
@@ -19,14 +20,15 @@ class LinearTerm:
     avoided: PerPair | None = None  # pairs that are forbidden, or costlier than the rest by far
     forbidden: PerPair | None = None
     resolution: float = 0.0  # of a narrower dtype that C has been rounded to
+    line: LineDistances | None = None  # C as a distance on the line, which needs no matrix
 
     @property
     def is_zero(self) -> bool:
-        return self.matrix is None
+        return self.matrix is None and self.line is None
 
     def value(self, plan: Plan, a: PerSource, b: PerTarget) -> PerProblem:
         if self.matrix is None:
-            return a.new_zeros(len(a))
+            return a.new_zeros(len(a)) if self.line is None else dot(a, self.line.row_means(plan))
         return sum_over_pairs(a, plan.rows() * self.matrix, b)
 
     def to(self, dtype: torch.dtype) -> "LinearTerm":

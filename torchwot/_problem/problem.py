@@ -135,6 +135,8 @@ class Problem:
     ) -> Pairs:
         """``C_ij + gradient_i·Φ_j − row_i − column_j``."""
         dense = self.linear.matrix
+        if dense is None and self.linear.line is not None:
+            return replace(self.linear.line, row=row, column=column)
         if self.features.is_identity:
             own = gradient.to(self.storage.dtype)
             dense = own if dense is None else dense + own

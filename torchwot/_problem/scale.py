@@ -22,6 +22,8 @@ def with_scale(problem: Problem, x: Tall, y: Thin) -> Problem:
     tangent = convex.tangent(z[:, :1] if is_gram else z)
     is_factored = problem.linear.is_zero and not problem.features.is_identity
     measure = _spread_of_factors if is_factored else _spread_over_pairs
+    if problem.linear.matrix is None and problem.linear.line is not None:
+        measure = _spread_on_line
     potential, spread = measure(problem, tangent.gradient)
     # With no spread the product plan is optimal, and any positive number will do.
     scale = spread.add(dot(b, potential.abs()) + dot(a, tangent.intercept.abs()), alpha=1e-9)
@@ -47,6 +49,15 @@ def _spread_of_factors(problem: Problem, gradient: Moments) -> tuple[PerTarget, 
     points = problem.rows.centred(features.matrix, lambda: features.mean.unsqueeze(1))
     spread = _root_mean_square(a, gradient - mean_gradient.unsqueeze(1), b, points)
     return right_product(features.matrix, mean_gradient), spread
+
+
+def _spread_on_line(problem: Problem, gradient: Moments) -> tuple[PerTarget, PerProblem]:
+    """A typical distance. Only sorting solves such a problem, and it needs no first potential."""
+    line, a, b = problem.linear.line, problem.a, problem.b
+    assert line is not None
+    centre = dot(b, line.y).unsqueeze(1)
+    spread = dot(a, line.between(line.x, centre)) + dot(b, line.between(line.y, centre))
+    return torch.zeros_like(b), spread.abs()
 
 
 def _spread_over_pairs(problem: Problem, gradient: Moments) -> tuple[PerTarget, PerProblem]:

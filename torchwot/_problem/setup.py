@@ -102,13 +102,14 @@ def _nearest_in_box(zero: Tensor, points: Thin, b: PerTarget, is_padded: bool) -
 
 
 def _linear_term(terms: Terms, dtype: torch.dtype, measured: bool) -> LinearTerm:
+    line = terms.line and replace(terms.line, sign=-1 if terms.maximize else 1)
     if terms.pair_cost is None:
-        return LinearTerm()
+        return LinearTerm(line=line)
     cost = terms.pair_cost.to(dtype)
     cost = -cost if terms.maximize else cost
     if not measured:
         return LinearTerm(cost.nan_to_num(torch.inf, torch.inf))
-    return tamed_pair_cost(cost) if terms.function is None else LinearTerm(cost)
+    return replace(tamed_pair_cost(cost), line=line) if terms.function is None else LinearTerm(cost)
 
 
 def _convex_term(

@@ -6,6 +6,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from torchwot._pairs import LineDistances
 from torchwot._problem.clouds import with_stand_in
 from torchwot._problem.functions import ConvexFunction
 
@@ -22,6 +23,7 @@ class Terms:
     is_nonnegative: bool = False  # which proves an optimum of 0 at once
     norm: float | None = None  # the p of a norm that charges for missing the required moments
     invalid: Annotated[Tensor, "..."] | None = None  # problems with a stand-in for their pair cost
+    line: LineDistances | None = None  # C again, if it is a distance on the line
 
     def without_invalid_pair_costs(self) -> "Terms":
         """With zeros for each matrix that holds a NaN, or an infinite gain."""

@@ -17,6 +17,9 @@ from torchwot.costs._gram import gram_terms, prefers_gram
 class Quadratic(Cost):
     """``‖x − z‖²``, the squared distance from a point to its barycenter, as in POT."""
 
+    def _is_sortable(self) -> bool:
+        return True
+
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)
 
@@ -46,6 +49,9 @@ class Norm(Cost):
         if p not in (1, 2, math.inf):
             raise ValueError(f"p must be 1, 2 or math.inf, got {p!r}")
         self.p = float(p)
+
+    def _is_sortable(self) -> bool:
+        return True
 
     def _check(self, clouds: Clouds) -> None:
         require_same_space(self, clouds)

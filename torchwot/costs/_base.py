@@ -41,6 +41,10 @@ class Cost(nn.Module):
         """Known before the terms are formed, so that a request too large is refused first."""
         return clouds.y.shape[-2 if self._needs_dense_plan else -1]
 
+    def _is_sortable(self) -> bool:
+        """Whether sorting solves it on the line."""
+        return False
+
     def _check(self, clouds: Clouds) -> None:
         """Raise if the cost is not defined on these points, or its parameters are out of range."""
 

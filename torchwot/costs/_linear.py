@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchwot._pairs import LineDistances
 from torchwot._problem import Clouds, Terms, fill_padding
 from torchwot._problem.functions import in_float64_if_able, require_output
 from torchwot._runtime.checks import Array, as_flag, as_tensor
 from torchwot.costs._base import Cost, Request, describe, require_same_space
 from torchwot.costs._distances import distances
+from torchwot.costs._weak import weak_quadratic_terms
 
 _IS_SQUARED = {"euclidean": False, "sqeuclidean": True}
 
@@ -53,7 +55,19 @@ class Linear(Cost):
         return tuple(self.fn.shape[:-2]) if isinstance(self.fn, Tensor) else ()
 
     def _terms(self, clouds: Clouds, request: Request) -> Terms:
-        return Terms(pair_cost=self._pair_cost(clouds, request), maximize=self.maximize)
+        line = None
+        if self._is_sortable() and clouds.x.shape[-1] == clouds.y.shape[-1] == 1:
+            power = 2 if self.fn == "sqeuclidean" else 1
+            if power == 2 and not (request.is_dense or self.maximize):
+                # Its moments stand in for the matrix, and have every derivative.
+                gamma = clouds.x.new_zeros(*clouds.batch_shape, 1, 1)
+                return weak_quadratic_terms(clouds, gamma, weight=2)
+            line = LineDistances(clouds.x[..., 0], clouds.y[..., 0], power)
+        matrix = self._pair_cost(clouds, request) if request.is_dense else None
+        return Terms(pair_cost=matrix, maximize=self.maximize, line=line)
+
+    def _is_sortable(self) -> bool:
+        return isinstance(self.fn, str) and not self._is_constrained
 
     def _moment_count(self, clouds: Clouds) -> int:
         return 0

@@ -48,18 +48,27 @@ class WeakQuadratic(_VarianceReward):
         ]
         if prefers_gram(clouds, request):
             return gram_terms(clouds, request, 1.0, gamma)
-        # The cost ignores translations, and squares of distant points would cancel badly.
-        centre = (clouds.b.unsqueeze(-2) @ clouds.y).detach()
-        x, y = clouds.x - centre, clouds.y - centre
-        # With s = ∫ ‖y‖² dK, the cost is (γ/2) ‖z − x‖² + (1 − γ) (½‖x‖² − x·z + s / 2).
-        form = QuadraticForm(
-            matrix=pad(gamma.expand(*clouds.batch_shape, 1, y.shape[-1]), (0, 1)),
-            is_diagonal=True,
-            centre=pad(x, (0, 1)),
-            linear=(gamma - 1) * pad(x, (0, 1), value=-0.5),
-            constant=(1 - gamma[..., 0]) / 2 * dot(x, x),
-        )
-        return Terms(features=torch.cat([y, dot(y, y).unsqueeze(-1)], -1), function=form)
+        return weak_quadratic_terms(clouds, gamma)
+
+    def _is_sortable(self) -> bool:
+        return True
+
+
+def weak_quadratic_terms(clouds: Clouds, gamma: Tensor, weight: float = 1.0) -> Terms:
+    """``weight`` times the cost, for γ of shape ``(..., 1, 1)``."""
+    # The cost ignores translations, and squares of distant points would cancel badly.
+    centre = (clouds.b.unsqueeze(-2) @ clouds.y).detach()
+    x, y = clouds.x - centre, clouds.y - centre
+    # With s = ∫ ‖y‖² dK, the cost is (γ/2) ‖z − x‖² + (1 − γ) (½‖x‖² − x·z + s / 2).
+    form = QuadraticForm(
+        matrix=pad(gamma.expand(*clouds.batch_shape, 1, y.shape[-1]), (0, 1)),
+        is_diagonal=True,
+        centre=pad(x, (0, 1)),
+        linear=(gamma - 1) * pad(x, (0, 1), value=-0.5),
+        constant=(1 - gamma[..., 0]) / 2 * dot(x, x),
+    )
+    form = form if weight == 1 else form.magnified(x.new_full((1,), weight))
+    return Terms(features=torch.cat([y, dot(y, y).unsqueeze(-1)], -1), function=form)
 
 
 class WeakKernel(_VarianceReward):

@@ -11,6 +11,7 @@ from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
+from torchwot.solvers._isotonic import Isotonic
 from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
@@ -31,6 +32,8 @@ def solve_with(
     attempts = _Attempts(problem, criteria, warm, report)
     if solver is not None:
         return attempts.run_safely(solver._for(problem))
+    if Isotonic()._is_first_choice(problem):
+        return run(Isotonic(), *attempts)
     if problem.convex.has_kinks:
         attempts = attempts.briefly()
     if MirrorAscent()._is_first_choice(problem):

@@ -34,9 +34,29 @@ class Least(NamedTuple):
 
 def least_products(directions: Array, points: Array) -> Least:
     """Both arrays are finite and float64, with a vector in each row."""
-    if points.shape[1] == 2 and (directions[:, 1] == 1).all():
-        return _lower_envelope(directions[:, 0], *points.T)
-    directions, points, n = np.ascontiguousarray(directions), points.copy(), len(directions)
+    # A coordinate that all points share adds to every product alike,
+    is_shared = _is_constant(points)
+    shift = directions[:, is_shared] @ points[0, is_shared]
+    # and those that all directions share make up one height.
+    is_level = _is_constant(directions) & ~is_shared
+    heights = points[:, is_level] @ directions[0, is_level]
+    free = np.flatnonzero(~(is_shared | is_level))
+    if len(free) > 1:
+        directions = np.column_stack([directions[:, free], np.ones(len(directions))])
+        found = _least_in_tree(directions, np.column_stack([points[:, free], heights]))
+    else:
+        found = _lower_envelope(directions[:, free].sum(1), points[:, free].sum(1), heights)
+    return Least(found.bound + shift, found.point)
+
+
+def _is_constant(vectors: Array) -> Array:
+    return np.array([part[0] == part[-1] and (part == part[0]).all() for part in vectors.T])
+
+
+def _least_in_tree(directions: Array, points: Array) -> Least:
+    """It reorders the points."""
+    directions, points = np.ascontiguousarray(directions), np.ascontiguousarray(points)
+    n = len(directions)
     # A coordinate matters as much as the directions differ in it, and barely if they agree.
     sample = directions[:: n // _SAMPLE + 1]
     middle = np.median(sample, 0)
