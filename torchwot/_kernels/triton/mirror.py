@@ -14,7 +14,7 @@ from torchwot._kernels.triton.jit import IS_INTERPRETED
 from torchwot._kernels.triton.kernel import Pass
 from torchwot._kernels.triton.records import Form, Layout, Scratch
 
-WARPS = 8
+OPTIONS = {"num_warps": 8, "num_stages": 1}  # more stages would buy little with shared memory
 _RESIDENT_STEPS = 4096  # a launch; between launches, progress shows and an interrupt is seen
 _MOST_PROGRAMS = 2048  # of a problem; more would fill no GPU further, and each repeats the review
 
@@ -101,7 +101,7 @@ def launch(grid: tuple[int, int], model: Model, *arguments: Any) -> None:
     place: Any = torch.cuda.device(model.a.device) if model.a.is_cuda else nullcontext()
     try:
         with place, np.errstate(all="ignore"):
-            kernel.advance[grid](model, *arguments, num_warps=WARPS, num_stages=1)
+            kernel.advance[grid](model, *arguments, **OPTIONS)
     except Exception as error:
         raise KernelError(f"did not compile or launch ({type(error).__name__}: {error})") from error
 

@@ -1,0 +1,1 @@
+"""Checks of the Triton kernel, and benchmarks for a GPU."""
