@@ -98,7 +98,9 @@ def build(version, source, target):
     registers, stack = (int(re.search(rf"{key}:(\d+)", usage)[1]) for key in ("REG", "STACK"))
     code = made.asm["ptx"]
     has_atomics = bool(re.search(r"^\s*(@%p\d+ )?(atom|red)\.", code, re.M))
-    return Build(version, target, registers, stack, made.metadata.shared, ".tf32" in code, has_atomics)
+    return Build(
+        version, target, registers, stack, made.metadata.shared, ".tf32" in code, has_atomics
+    )
 
 
 def faults(one):
@@ -112,7 +114,9 @@ def faults(one):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", type=int, nargs="+", choices=SHARED_BYTES, default=SHARED_BYTES)
+    parser.add_argument(
+        "--targets", type=int, nargs="+", choices=SHARED_BYTES, default=SHARED_BYTES
+    )
     arguments, has_faults = parser.parse_args(argv), False
     harness.print_header("version", "GPU", "registers", "spilled bytes", "shared bytes", "faults")
     for target in arguments.targets:

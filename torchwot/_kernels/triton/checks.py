@@ -8,14 +8,16 @@ import triton.language as tl
 
 from torchwot._kernels.mirror.records import RECORDED_CHECKS
 from torchwot._kernels.mirror.rules import Progress, Settings, Stepping
-from torchwot._kernels.triton.jit import Tile, constant, device, minimum, rules
+from torchwot._kernels.triton.jit import Scalar, Tile, constant, device, minimum, rules, separate
 from torchwot._kernels.triton.records import (
     WHOLE,
-    Range,
     Work,
     get,
     get_tile,
     indices,
+    member,
+    own_columns,
+    own_rows,
     put,
     put_tile,
     settings_of,
@@ -31,16 +33,17 @@ _column_bound, _rounding_cost = rules.column_bound, rules.rounding_cost
 _LAST_RECORD = constant(RECORDED_CHECKS - 1)
 
 
-@device
+@separate
 def place_dual_point(
-    work: Work,
+    batch: Work,
     stepping: Stepping,
     progress: Progress,
-    rows: Range,
-    columns: Range,
+    start: Scalar,
     layout: tl.constexpr,
 ) -> None:
     """Also each row's own part of the value and of the bound, and the factors of the slacks."""
+    work = member(batch, layout)
+    rows, columns = own_rows(work, start, layout), own_columns(work, start, layout)
     model, state, trial, scratch, _, shape = work
     settings, share = settings_of(work), _dual_share(sizes_of(work), progress)
     lead = (1 - share) * _potential_lead(settings, stepping)
@@ -81,9 +84,11 @@ def place_dual_point(
     put(scratch.row_terms + shape.n, rows, a * intercept)
 
 
-@device
-def bound_rows(work: Work, rows: Range, layout: tl.constexpr) -> None:
+@separate
+def bound_rows(batch: Work, start: Scalar, layout: tl.constexpr) -> None:
     """The rows' potential: the (soft) c-transform of the columns'."""
+    work = member(batch, layout)
+    rows = own_rows(work, start, layout)
     settings, m = settings_of(work), work.shape.m
     row = tl.full((layout.own,), 0, work.trial.tilt.dtype.element_ty)
     if settings.has_exact_rows > 0:
@@ -106,9 +111,11 @@ def bound_rows(work: Work, rows: Range, layout: tl.constexpr) -> None:
     put(work.trial.tilt, rows, row)
 
 
-@device
-def bound_columns(work: Work, columns: Range, layout: tl.constexpr) -> None:
+@separate
+def bound_columns(batch: Work, start: Scalar, layout: tl.constexpr) -> None:
     """Each column's part of the value and of the bound."""
+    work = member(batch, layout)
+    columns = own_columns(work, start, layout)
     model, state, trial, scratch, _, shape = work
     settings = settings_of(work)
     weights = tl.full((layout.own,), 0, trial.tilt.dtype.element_ty)
@@ -141,9 +148,10 @@ def _boltzmann(settings: Settings, slack: Tile) -> Tile:
     return clamped_exp2(-sharpness * tl.minimum(tl.maximum(slack, -limit), limit))
 
 
-@device
-def judge(work: Work, stepping: Stepping, progress: Progress) -> Progress:
+@separate
+def judge(batch: Work, stepping: Stepping, progress: Progress, layout: tl.constexpr) -> Progress:
     """Each program of a problem does so, to the same bits."""
+    work = member(batch, layout)
     rows, columns, n, m = (
         work.scratch.row_terms,
         work.scratch.column_terms,
@@ -160,8 +168,10 @@ def judge(work: Work, stepping: Stepping, progress: Progress) -> Progress:
     return Progress(*[number.to(tl.float64) for number in found])
 
 
-@device
-def keep_dual_point(work: Work, rows: Range, columns: Range, layout: tl.constexpr) -> None:
+@separate
+def keep_dual_point(batch: Work, start: Scalar, layout: tl.constexpr) -> None:
+    work = member(batch, layout)
+    rows, columns = own_rows(work, start, layout), own_columns(work, start, layout)
     width = work.shape.width
     for first in range(0, width, layout.moments):
         at = indices(first, layout.moments, width)

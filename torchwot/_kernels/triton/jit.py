@@ -21,6 +21,15 @@ def device(function: Callable[..., Any]) -> Any:
     return function if IS_INTERPRETED else triton.jit(function)
 
 
+def separate(function: Callable[..., Any]) -> Any:
+    """A `device` function that is not inlined, and so takes no tiles.
+
+    The compiler's time grows as the cube of a function's length, and each pass gets its own
+    registers.
+    """
+    return function if IS_INTERPRETED else triton.jit(function, noinline=True)
+
+
 def constant(value: Any) -> Any:
     return value if IS_INTERPRETED else tl.constexpr(value)
 

@@ -19,9 +19,7 @@ from torchwot._kernels.triton.records import (
     Scratch,
     Shape,
     Work,
-    indices,
     load_numbers,
-    member,
     settings_of,
     store_numbers,
 )
@@ -83,9 +81,9 @@ def advance(
     A problem's numbers go to new arrays, since its other programs may not have read the old ones.
     """
     k, shape = tl.program_id(0).to(tl.int64), Shape(n, m, d, width, kind, keeps_gibbs)
-    work = member(Work(model, state, trial, scratch, settings, shape), k, layout)
-    stepping = Stepping(*load_numbers(work.state.stepping, STEPPING))
-    progress = Progress(*load_numbers(work.state.progress, PROGRESS))
+    batch = Work(model, state, trial, scratch, settings, shape)
+    stepping = Stepping(*load_numbers(state.stepping + k * STEPPING, STEPPING))
+    progress = Progress(*load_numbers(state.progress + k * PROGRESS, PROGRESS))
     start, stride, size = (
         tl.program_id(1) * layout.own,
         tl.num_programs(1) * layout.own,
@@ -96,53 +94,50 @@ def advance(
         for count in range(first_sweep, last_sweep + 1):
             if (passes & _SWEEP_ROWS) != 0:
                 for first in range(start, n, stride):
-                    steps.sweep_rows(work, stepping, indices(first, layout.own, n), count, layout)
+                    steps.sweep_rows(batch, stepping, first, count, layout)
                 tl.debug_barrier()
             if (passes & _SWEEP_COLUMNS) != 0:
                 for first in range(start, m, stride):
-                    steps.sweep_columns(
-                        work, stepping, indices(first, layout.own, m), count, layout
-                    )
+                    steps.sweep_columns(batch, stepping, first, count, layout)
                 tl.debug_barrier()
 
         if (passes & _REVIEW) != 0:
-            step = _planned(settings_of(work), stepping)
-            stepping = steps.review(work, stepping, step)
+            step = _planned(settings_of(batch), stepping)
+            stepping = steps.review(batch, stepping, step, layout)
             if stepping.is_accepted > 0:
                 for first in range(start, size, stride):
-                    rows, columns = indices(first, layout.own, n), indices(first, layout.own, m)
-                    steps.commit(work, step, rows, columns, layout)
+                    steps.commit(batch, step, first, layout)
             tl.debug_barrier()
 
         if (stepping.steps >= progress.next_check) | ((is_last != 0) & (rounds == 0)):
             if (passes & _PLACE_DUAL_POINT) != 0:
                 for first in range(start, size, stride):
-                    rows, columns = indices(first, layout.own, n), indices(first, layout.own, m)
-                    checks.place_dual_point(work, stepping, progress, rows, columns, layout)
+                    checks.place_dual_point(batch, stepping, progress, first, layout)
                 tl.debug_barrier()
             if (passes & _BOUND_ROWS) != 0:
                 for first in range(start, n, stride):
-                    checks.bound_rows(work, indices(first, layout.own, n), layout)
+                    checks.bound_rows(batch, first, layout)
                 tl.debug_barrier()
             if (passes & _BOUND_COLUMNS) != 0:
                 for first in range(start, m, stride):
-                    checks.bound_columns(work, indices(first, layout.own, m), layout)
+                    checks.bound_columns(batch, first, layout)
                 tl.debug_barrier()
             if (passes & _JUDGE) != 0:
-                earlier_bound, progress = progress.bound, checks.judge(work, stepping, progress)
+                earlier_bound, progress = (
+                    progress.bound,
+                    checks.judge(batch, stepping, progress, layout),
+                )
                 if progress.bound > earlier_bound:
                     for first in range(start, size, stride):
-                        rows, columns = indices(first, layout.own, n), indices(first, layout.own, m)
-                        checks.keep_dual_point(work, rows, columns, layout)
+                        checks.keep_dual_point(batch, first, layout)
                 tl.debug_barrier()
 
         # The last plan's scaling must stay, so a step that will not be taken is not started.
         is_wanted = (rounds > 0) | (passes != _ALL)
         if ((passes & _EXTRAPOLATE) != 0) & is_wanted & (progress.verdict == 0):
-            coming = _planned(settings_of(work), stepping)
+            coming = _planned(settings_of(batch), stepping)
             for first in range(start, size, stride):
-                rows, columns = indices(first, layout.own, n), indices(first, layout.own, m)
-                steps.extrapolate(work, coming, rows, columns, layout)
+                steps.extrapolate(batch, coming, first, layout)
             tl.debug_barrier()
         passes, rounds = passes | _ALL, rounds - 1
 

@@ -22,8 +22,8 @@ _MOST_PROGRAMS = 2048  # of a problem; more would fill no GPU further, and each 
 def layout_for(form: Form, dtype: torch.dtype) -> Layout:
     if IS_INTERPRETED:  # its time goes by the number of tiles, whatever their size
         return Layout(int(form), 256, 256, 16 if form == Form.FEW else 256, 256)
-    other = 128 if dtype == torch.float32 else 64
-    return Layout(int(form), 32, other, 16 if form == Form.FEW else other // 2, 16)
+    # Larger tiles spill from the registers.
+    return Layout(int(form), 32, 64, 16 if form == Form.FEW else 256 // dtype.itemsize, 16)
 
 
 def steps_a_call(task: Task, done: int) -> int:

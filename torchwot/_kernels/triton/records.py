@@ -63,7 +63,7 @@ class Shape(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Pointers to the arrays of one problem."""
+    """Pointers to the arrays of a batch, or of one of its problems."""
 
     model: Model
     state: State
@@ -79,10 +79,11 @@ _SETTINGS, _HISTORY = constant(len(Settings._fields)), constant(2 * RECORDED_CHE
 
 
 @device
-def member(work: Work, k: Scalar, layout: tl.constexpr) -> Work:
-    """Problem k of the batch. An empty array is never read, so its pointer may be anything."""
-    model, state, trial, scratch, settings, shape = work
-    n, m = k * shape.n, k * shape.m  # k has 64 bits
+def member(batch: Work, layout: tl.constexpr) -> Work:
+    """This program's problem. An empty array is never read, so its pointer may be anything."""
+    model, state, trial, scratch, settings, shape = batch
+    k = tl.program_id(0).to(tl.int64)
+    n, m = k * shape.n, k * shape.m
     nd, nw, nm, md = n * shape.d, n * shape.width, n * shape.m, m * shape.d
     d, nk = k * shape.d, nm if layout.form == WHOLE else nd
     of_model = n, m, md, md, d, nm, m * shape.m, k * SIZES, n, nd, d, k * 2
@@ -142,6 +143,16 @@ class Range(NamedTuple):
 def indices(first: Scalar, count: tl.constexpr, size: Scalar) -> Range:
     index = first + tl.arange(0, count)
     return Range(index, index < size)
+
+
+@device
+def own_rows(work: Work, start: Scalar, layout: tl.constexpr) -> Range:
+    return indices(start, layout.own, work.shape.n)
+
+
+@device
+def own_columns(work: Work, start: Scalar, layout: tl.constexpr) -> Range:
+    return indices(start, layout.own, work.shape.m)
 
 
 @device

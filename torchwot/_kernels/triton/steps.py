@@ -7,7 +7,7 @@ so a barrier stands between any two uses of the same memory of which one is a st
 import triton.language as tl
 
 from torchwot._kernels.mirror.rules import Evidence, Step, Stepping
-from torchwot._kernels.triton.jit import Scalar, Vector, device, rules
+from torchwot._kernels.triton.jit import Scalar, Vector, device, rules, separate
 from torchwot._kernels.triton.records import (
     FEW,
     WHOLE,
@@ -16,6 +16,9 @@ from torchwot._kernels.triton.records import (
     get,
     get_tile,
     indices,
+    member,
+    own_columns,
+    own_rows,
     put,
     put_tile,
     settings_of,
@@ -38,9 +41,11 @@ _planned, _reviewed = rules.planned, rules.reviewed
 _rescaled, _column_divergence = rules.rescaled, rules.column_divergence
 
 
-@device
-def extrapolate(work: Work, step: Step, rows: Range, columns: Range, layout: tl.constexpr) -> None:
+@separate
+def extrapolate(batch: Work, step: Step, start: Scalar, layout: tl.constexpr) -> None:
     """The query and the gradient there, and the guess at the columns' factor."""
+    work = member(batch, layout)
+    rows, columns = own_rows(work, start, layout), own_columns(work, start, layout)
     _, state, trial, scratch, _, shape = work
     for first in range(0, shape.width, layout.moments):
         at = indices(first, layout.moments, shape.width)
@@ -63,15 +68,17 @@ def extrapolate(work: Work, step: Step, rows: Range, columns: Range, layout: tl.
     put(trial.fit, columns, 1.0)
 
 
-@device
+@separate
 def sweep_rows(
-    work: Work, stepping: Stepping, rows: Range, count: Scalar, layout: tl.constexpr
+    batch: Work, stepping: Stepping, start: Scalar, count: Scalar, layout: tl.constexpr
 ) -> None:
     """Fit the rows. The first sweep forms their exponents, and the last their moments."""
+    work = member(batch, layout)
+    rows = own_rows(work, start, layout)
     settings, m = settings_of(work), work.shape.m
     fits_rows = settings.has_exact_rows > 0
     if count == 1:
-        _tilt(work, _planned(settings, stepping), rows, fits_rows, layout)
+        _tilt(work, _planned(settings, stepping), start, fits_rows, layout)
     scaling = tl.full((layout.own,), 1, work.state.scaling.dtype.element_ty)
     if fits_rows:
         sums = tl.full((layout.own, layout.other), 0, scaling.dtype)
@@ -85,7 +92,7 @@ def sweep_rows(
         tl.debug_barrier()
         _take_moments(work, rows, scaling, layout)
         tl.debug_barrier()
-        _compare_rows(work, stepping, _planned(settings, stepping), rows, layout)
+        _compare_rows(work, stepping, _planned(settings, stepping), start, layout)
 
 
 @device
@@ -93,9 +100,10 @@ def _mass(work: Work, columns: Range) -> Vector:
     return get(work.model.b, columns) * get(work.state.scaling, columns)
 
 
-@device
-def _tilt(work: Work, step: Step, rows: Range, fits_rows: Scalar, layout: tl.constexpr) -> None:
+@separate
+def _tilt(work: Work, step: Step, start: Scalar, fits_rows: Scalar, layout: tl.constexpr) -> None:
     """The new exponent, as the rows' factor of the logits, and the rows' peaks."""
+    rows = own_rows(work, start, layout)
     model, state, trial, scratch, _, shape = work
     real: tl.constexpr = scratch.left.dtype.element_ty
     size, factor = step.size.to(real), (step.decay * -LOG2_E).to(real)
@@ -151,8 +159,8 @@ def _take_moments(work: Work, rows: Range, scaling: Vector, layout: tl.constexpr
                 trial.moments, shape.width, rows, indices(first, layout.other, shape.d), kernel
             )
     put(state.paid, rows, paid)
-    for start in range(0, shape.d, layout.moments):
-        at = indices(start, layout.moments, shape.d)
+    for outer in range(0, shape.d, layout.moments):
+        at = indices(outer, layout.moments, shape.d)
         z = tl.full((layout.own, layout.moments), 0, scaling.dtype)
         for inner in range(0, shape.m, layout.depth):
             some = indices(inner, layout.depth, shape.m)
@@ -161,11 +169,12 @@ def _take_moments(work: Work, rows: Range, scaling: Vector, layout: tl.constexpr
         put_tile(products, shape.width, rows, at, z * scaling[:, None])
 
 
-@device
+@separate
 def _compare_rows(
-    work: Work, stepping: Stepping, step: Step, rows: Range, layout: tl.constexpr
+    work: Work, stepping: Stepping, step: Step, start: Scalar, layout: tl.constexpr
 ) -> None:
     """The new mean, and what each row shows of the curvature and of the divergence."""
+    rows = own_rows(work, start, layout)
     model, state, trial, scratch, _, shape = work
     real: tl.constexpr = trial.moments.dtype.element_ty
     for first in range(0, shape.width, layout.moments):
@@ -200,11 +209,13 @@ def _compare_rows(
     put(trial.tilt, rows, tl.sum(tilt, 1))
 
 
-@device
+@separate
 def sweep_columns(
-    work: Work, stepping: Stepping, columns: Range, count: Scalar, layout: tl.constexpr
+    batch: Work, stepping: Stepping, start: Scalar, count: Scalar, layout: tl.constexpr
 ) -> None:
     """Find the columns' supply, and scale them. After the last sweep, weigh them instead."""
+    work = member(batch, layout)
+    columns = own_columns(work, start, layout)
     model, state, trial, _, _, shape = work
     settings = settings_of(work)
     real: tl.constexpr = state.scaling.dtype.element_ty
@@ -262,9 +273,10 @@ def _compare_columns(work: Work, step: Step, columns: Range, supply: Vector) -> 
     )
 
 
-@device
-def review(work: Work, stepping: Stepping, step: Step) -> Stepping:
+@separate
+def review(batch: Work, stepping: Stepping, step: Step, layout: tl.constexpr) -> Stepping:
     """Weigh the evidence. Each program of a problem does so, to the same bits."""
+    work = member(batch, layout)
     terms, m = work.scratch.column_terms, work.shape.m
     evidence = Evidence(
         weighted_total(work, work.trial.curvature),
@@ -276,9 +288,11 @@ def review(work: Work, stepping: Stepping, step: Step) -> Stepping:
     return Stepping(*[number.to(tl.float64) for number in found])
 
 
-@device
-def commit(work: Work, step: Step, rows: Range, columns: Range, layout: tl.constexpr) -> None:
+@separate
+def commit(batch: Work, step: Step, start: Scalar, layout: tl.constexpr) -> None:
     """Make the new plan the latest."""
+    work = member(batch, layout)
+    rows, columns = own_rows(work, start, layout), own_columns(work, start, layout)
     _, state, trial, _, _, shape = work
     real: tl.constexpr = state.exponent.dtype.element_ty
     for first in range(0, shape.width, layout.moments):
