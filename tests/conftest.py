@@ -1,7 +1,12 @@
+import os
+
 import pytest
 import torch
 
 import torchwot
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 

@@ -60,10 +60,11 @@ def test_each_weak_loss_is_certified_beside_geomloss(rows_of):
     assert len(ratios) == 18 and min(ratios) > 0
 
 
-def test_a_check_reads_the_device_once(rows_of):
-    _, *rows = rows_of(operations)
-    for method, _, _, _, checks, _, _, reads, _ in rows:
-        assert method != "MirrorAscent" or int(reads) <= int(checks) + 10
+def test_the_launches_are_counted_beside_geomloss(rows_of):
+    pytest.importorskip("triton", reason="Triton has no build for this platform")
+    *_, mean, worst, reads = rows_of(operations)
+    assert all(0 < float(ratio) <= 2 for ratio in mean[-3:] + worst[-3:])
+    assert all(0 < int(count) <= 4 for count in reads[-3:])
 
 
 def test_the_demo_prints_the_known_values(capsys):

@@ -8,9 +8,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchwot
-from tests.helpers import random_problem
+from experiments.benchmarks import operations
+from tests.helpers import assert_close, random_problem
 from torchwot import costs, sweeps
-from torchwot._runtime import memory
+from torchwot._runtime import float32_products, memory
 from torchwot.sweeps import _solving
 
 
@@ -77,17 +78,19 @@ def test_the_wage_layer_starts_no_more_threads_than_torch_has(monkeypatch):
     assert torchwot.WageLayer()(y[:4] / 2 + y.mean(0) / 2, y, b).isfinite().all()
 
 
-class ProductDtypes(TorchDispatchMode):
-    """The dtypes that reach torch's own matrix products, and the precision set meanwhile."""
+class RoundedProducts(TorchDispatchMode):
+    """Counts the matrix products that TF32 would change, and keeps the precision set meanwhile."""
 
     def __init__(self):
         super().__init__()
-        self.seen = set()
+        self.count, self.settings = 0, set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.__name__.split(".")[0].rstrip("_")
         if name in ("mm", "bmm", "addmm", "baddbmm", "mv", "matmul", "linear"):
-            self.seen.add((args[0].dtype, torch.backends.mkldnn.matmul.fp32_precision))
+            self.settings.add(torch.backends.mkldnn.matmul.fp32_precision)
+            for factor in args[-2:] if args[0].dtype == torch.float32 else ():
+                self.count += bool((factor.view(torch.int32) & (2**13 - 1)).any())
         return func(*args, **(kwargs or {}))
 
 
@@ -98,17 +101,44 @@ def reduced_precision():
     torch.backends.fp32_precision = "none"
 
 
-@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakKernel("distance", 0.5)])
+FLOAT32_COSTS = [
+    (costs.Quadratic(), 2),
+    (costs.Quadratic(), 16),
+    (costs.WeakKernel("distance", 0.5), 16),
+]
+
+
+@pytest.mark.parametrize(("cost", "q"), FLOAT32_COSTS)
 def test_reduced_precision_reaches_no_product_and_is_never_switched(
-    cost, reduced_precision, tensor_operations
+    cost, q, reduced_precision, tensor_operations
 ):
-    x, y = torch.randn(20, 16), torch.randn(20, 16)
-    with ProductDtypes() as products:
+    x, y = torch.randn(40, q), torch.randn(40, q)
+    with RoundedProducts() as products:
         solution = torchwot.solve(x, y, cost=cost, method="mirror", tol=1e-3)
     assert solution.converged and solution.value.dtype == torch.float32
-    assert products.seen == {(torch.float64, "tf32")}
+    assert products.count == 0 and products.settings == {"tf32"}
     torch.backends.fp32_precision = "ieee"
     assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+
+
+@pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
+@pytest.mark.parametrize(("cost", "q"), FLOAT32_COSTS)
+def test_reduced_precision_costs_a_step_no_float64_copy(cost, q, reduced_precision):
+    x, y = torch.randn(60, q), torch.randn(60, q)
+    few, many = (
+        operations.count(torchwot.WOTLoss(cost, method="mirror", tol=3e-5, max_iter=steps), x, y)
+        for steps in (2, 20)
+    )
+    assert many["operations"] > few["operations"] + 1000
+    assert many["float64 passes"] == few["float64 passes"]
+
+
+@pytest.mark.parametrize("precision", ["tf32", "bf16"])
+@pytest.mark.parametrize("shape", [(5, 7, 9), (3, 50, 20), (20, 50, 3), (20, 50, 30)])
+def test_products_in_pieces_have_the_digits_of_float32(precision, shape):
+    left, right = torch.randn(2, *shape[:2]), torch.randn(2, *shape[1:])
+    exact = left.double() @ right.double()
+    assert_close(float32_products.product(left, right, precision), exact, atol=2e-5)
 
 
 @pytest.mark.parametrize("method", ["mirror", "newton", "interior"])

@@ -8,6 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from experiments.benchmarks import operations
 from tests.helpers import (
     martingale_problem,
     random_market,
@@ -183,3 +184,25 @@ def test_steps_and_certificates_run_on_fake_cuda_tensors(tensor_operations, meth
         )
         certificate = certify(problem, method._candidates(problem, state))
     assert certificate.gap.device.type == "cuda"
+
+
+@pytest.mark.parametrize("m", [20, 60])
+@pytest.mark.parametrize(("method", "most"), [(MirrorAscent(), 220), (InteriorPoint(), 130)])
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakQuadratic(0.5)])
+def test_a_step_is_few_operations_and_no_wait(tensor_operations, method, most, cost, m):
+    clouds = read_clouds(torch.randn(60, 3), torch.randn(m, 3), None, None, {})
+    storage = Storage(torch.float64 if method._needs_float64 else torch.float32, clouds.a.device, 1)
+    problem = build_problem(
+        clouds, cost._terms(clouds, Request(storage.dtype, True, False)), storage
+    )
+    tallies = []
+    for steps in (2, 6):
+        with torch.inference_mode():
+            state = method._init(problem, None, StoppingCriteria(0.0, None, None))
+            with operations.counted(60 * m) as tally:
+                method._advance(problem, state, steps)
+        tallies.append(tally)
+    added = tallies[1] - tallies[0]
+    assert 0 < added["operations"] <= 4 * most
+    assert added["reads"] == 0
+    assert (added["float64 passes"] == 0) == isinstance(method, MirrorAscent)

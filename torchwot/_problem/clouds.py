@@ -89,8 +89,10 @@ def read_clouds(
         )
         source_weights = with_stand_in(source_weights, invalid[..., None], 1 / n)
         target_weights = with_stand_in(target_weights, invalid[..., None], 1 / m)
-    sources = _finite_points("x", sources, source_weights)
-    targets = _finite_points("y", targets, target_weights)
+    sources, targets = _own_copy(sources, source_weights), _own_copy(targets, target_weights)
+    if not math.isfinite(sources.detach().sum() + targets.detach().sum()):  # one read for both
+        _require_finite("x", sources, source_weights)
+        _require_finite("y", targets, target_weights)
     row_padding = None if a is None or source_weights.all() else padding_index(source_weights)
     column_padding = None if b is None or target_weights.all() else padding_index(target_weights)
     filled = fill_padding(sources, row_padding), fill_padding(targets, column_padding)
@@ -140,12 +142,13 @@ def _read_weights(
     return weights - weights.detach() * (weights < _NEGLIGIBLE_WEIGHT)
 
 
-def _finite_points(name: str, points: Tensor, weights: Tensor) -> Tensor:
-    # A copy, since a backward pass reads the points again and the caller may reuse their buffer.
-    points = points.to(torch.float64, copy=True).expand(*weights.shape, -1)
-    if not math.isfinite(points.detach().sum()):
-        require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
-    return points
+def _own_copy(points: Tensor, weights: Tensor) -> Tensor:
+    """A backward pass reads the points again, and the caller may reuse their buffer."""
+    return points.to(torch.float64, copy=True).expand(*weights.shape, -1)
+
+
+def _require_finite(name: str, points: Tensor, weights: Tensor) -> None:
+    require(points.isfinite() | (weights == 0).unsqueeze(-1), name, points, "finite")
 
 
 def padding_index(weights: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ def with_scale(problem: Problem, x: Tall, y: Thin) -> Problem:
     potential, spread = measure(problem, tangent.gradient)
     # With no spread the product plan is optimal, and any positive number will do.
     scale = spread.add(dot(b, potential.abs()) + dot(a, tangent.intercept.abs()), alpha=1e-9)
-    if not scale.sum() < torch.inf:
+    is_formula = convex.is_quadratic and not convex.is_linear  # of finite points: no read is due
+    if not (is_formula or scale.sum() < torch.inf):
         raise ValueError(
             "the cost or its gradient is NaN or infinite at the starting plan a ⊗ b; "
             "it must be finite for every mix of the points y"

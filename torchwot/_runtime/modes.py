@@ -4,6 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -11,10 +12,12 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
+from torchwot._runtime import float32_products
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-
+_STAYS_IN_FLOAT32 = ContextVar("stays_in_float32", default=False)
 # Whatever reaches a matrix product that TF32 or bfloat16 may stand in for.
 _PRODUCTS = re.compile(
     r"(add|badd)?b?mm_?|(add)?mv|(bi)?linear|cdist|einsum|inner|tensordot|.*matmul.*|.*multi_dot"
@@ -28,20 +31,39 @@ def full_precision(device: torch.device) -> Iterator[None]:
     matmul = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
     with ExitStack() as stack:
         if matmul.fp32_precision not in ("ieee", "none"):
-            stack.enter_context(_ProductsInFloat64())
+            stack.enter_context(_FullProducts(matmul.fp32_precision))
         stack.enter_context(torch.autocast(device.type, enabled=False))
         yield
 
 
-class _ProductsInFloat64(TorchFunctionMode):
+@contextmanager
+def products_in_float32() -> Iterator[None]:
+    """Within `full_precision`, for work that proves nothing and cannot afford float64."""
+    token = _STAYS_IN_FLOAT32.set(True)
+    try:
+        yield
+    finally:
+        _STAYS_IN_FLOAT32.reset(token)
+
+
+class _FullProducts(TorchFunctionMode):
     """torch's switch for TF32 belongs to the whole process. A mode belongs to one thread."""
+
+    def __init__(self, precision: str) -> None:
+        super().__init__()
+        self._precision = precision
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
         if not _PRODUCTS.fullmatch(name) or _dtypes(args) != {torch.float32}:
             return func(*args, **kwargs)
         out = args[0] if name.endswith("mm_") else kwargs.pop("out", None)
-        product = func(*_each_tensor(Tensor.double, args), **_each_tensor(Tensor.double, kwargs))
+        if name == "bmm" and _STAYS_IN_FLOAT32.get():
+            product = float32_products.product(args[0], args[1], self._precision)
+        else:
+            product = func(
+                *_each_tensor(Tensor.double, args), **_each_tensor(Tensor.double, kwargs)
+            )
         return product.float() if out is None else out.copy_(product)
 
 

@@ -1,5 +1,7 @@
 """What the costs share. Each one puts itself in the form of `Terms`."""
 
+import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchwot._problem import Clouds, Terms
-from torchwot._runtime.checks import as_tensor, common_batch_shape
+from torchwot._runtime.checks import as_tensor, common_batch_shape, require
 
 
 class Request(NamedTuple):
@@ -66,7 +68,17 @@ class Cost(nn.Module):
             self.register_buffer(name, as_tensor(name, value))
 
     def _parameter(self, name: str, device: torch.device | str = "cpu") -> Tensor:
-        return torch.as_tensor(getattr(self, name), dtype=torch.float64, device=device).clone()
+        value = getattr(self, name)
+        if isinstance(value, Real):  # a copy to the device would wait for it
+            return torch.full((), float(value), dtype=torch.float64, device=device)
+        return torch.as_tensor(value, dtype=torch.float64, device=device).clone()
+
+    def _require(self, name: str, is_valid: Callable[[Any], Any], rule: str) -> None:
+        """That a parameter is finite and valid. A float is checked with no tensor operation."""
+        value = getattr(self, name)
+        if not (isinstance(value, float) and math.isfinite(value) and is_valid(value)):
+            values = self._parameter(name)
+            require(values.isfinite() & is_valid(values), name, values, rule)
 
     def extra_repr(self) -> str:
         return ", ".join(

@@ -39,9 +39,8 @@ class CES(Cost):
         self._check_parameters()
 
     def _check_parameters(self) -> None:
-        zeta, sigma = self._parameter("zeta"), self._parameter("sigma")
-        require((zeta > 0) & (zeta <= 1), "zeta", zeta, "in (0, 1], for CES to be concave")
-        require(sigma.isfinite() & (sigma <= 1), "sigma", sigma, "<= 1, for CES to be concave")
+        self._require("zeta", lambda z: (z > 0) & (z <= 1), "in (0, 1], for CES to be concave")
+        self._require("sigma", lambda sigma: sigma <= 1, "<= 1, for CES to be concave")
 
     def _check(self, clouds: Clouds) -> None:
         self._check_parameters()

@@ -20,8 +20,7 @@ class _VarianceReward(Cost):
     gamma: float | Tensor
 
     def _check_parameters(self) -> None:
-        gamma = self._parameter("gamma")
-        require(gamma.isfinite() & (gamma >= 0), "gamma", gamma, ">= 0, for a convex cost")
+        self._require("gamma", lambda gamma: gamma >= 0, ">= 0, for a convex cost")
 
     def _check(self, clouds: Clouds) -> None:
         self._check_parameters()
@@ -106,8 +105,7 @@ class WeakKernel(_VarianceReward):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        bandwidth = self._parameter("bandwidth")
-        require(bandwidth.isfinite() & (bandwidth > 0), "bandwidth", bandwidth, "positive")
+        self._require("bandwidth", lambda bandwidth: bandwidth > 0, "positive")
 
     def _check(self, clouds: Clouds) -> None:
         super()._check(clouds)

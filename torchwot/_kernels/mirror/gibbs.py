@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchwot._kernels.exponential import LOG2_E, clamped_exp2_
 from torchwot._kernels.mirror.records import FEW_MOMENTS, Task
+from torchwot._kernels.mirror.rules import HUGE
 from torchwot._kernels.products import outer_product
 from torchwot._runtime.shapes import Moments, PerPair, PerTarget, Tall
 
@@ -24,11 +25,11 @@ class Gibbs:
     """
 
     def __init__(self, task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) -> None:
-        self._task, self._weight, dtype = task, -LOG2_E * weight, exponent.dtype
+        self._task, dtype = task, exponent.dtype
         self._left, offset = -LOG2_E * exponent, LOG2_E * offset
-        rough = pair_values(task, self._left, self._weight, offset.to(dtype))
-        self.row_peaks, self.column_peaks = torch.zeros_like(task.model.a), torch.zeros_like(offset)
-        self.column_peaks -= 0 if task.settings.has_exact_rows else torch.inf
+        rough = pair_values(task, self._left, -LOG2_E * weight, offset.to(dtype))
+        self.row_peaks = torch.zeros_like(task.model.a)
+        self.column_peaks = torch.full_like(offset, 0 if task.settings.has_exact_rows else -HUGE)
         for rows, logits in rough:
             if task.settings.has_exact_rows:
                 self.row_peaks[:, rows] = logits.amax(2)
@@ -68,7 +69,7 @@ class Gibbs:
         if not needs_extra_digits(self._task):
             return torch.cat([left, ones], 2), torch.cat([right, rounded], 1)
         extents = pad(model.extents.where(model.extents > 0, 1.0), (0, 1), value=1.0).unsqueeze(1)
-        row_size = (left.abs() * extents).sum(2, keepdim=True)
+        row_size = left.abs().bmm(extents.mT)
         coarse_left, coarse_right = _coarse(left, row_size / extents), _coarse(right, extents.mT)
         terms = [
             (coarse_left, coarse_right),

@@ -25,6 +25,7 @@ from torchwot._kernels.mirror.rules import Evidence, Progress, Sizes, Stepping
 from torchwot._kernels.products import left_product, right_product, thin_product
 from torchwot._kernels.sinkhorn import sinkhorn
 from torchwot._runtime.batch import choose, dot, put, take
+from torchwot._runtime.modes import products_in_float32
 from torchwot._runtime.shapes import Moments, PerSource, PerTarget
 
 _FIT = 1e-9  # the misplaced mass of a projection that goes on until the columns fit
@@ -58,6 +59,7 @@ def advance(task: Task, state: State, running: list[int], steps: int, is_last: b
     return check(task, state, is_last)
 
 
+@products_in_float32()
 def step(task: Task, state: State) -> State:
     model, settings, dtype = task.model, task.settings, state.exponent.dtype
     stepping = Stepping(*unpacked(state.stepping))
@@ -138,7 +140,7 @@ def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) ->
         start = gibbs.column_peaks.clamp(-_LOG2_RATIO_LIMIT, _LOG2_RATIO_LIMIT).exp2().to(start)
     sweeps, test = (int(settings.sweeps), None) if settings.sweeps else (_MOST_SWEEPS, fits)
     scaling, supply = sinkhorn(sweep, start, sweeps, partial(rules.rescaled, settings), test)
-    factor = offset - gibbs.column_peaks / LOG2_E + scaling.log()
+    factor = offset.sub(gibbs.column_peaks, alpha=1 / LOG2_E) + scaling.log()
     ratio = (supply * scaling).double()
     return Projection(gibbs, row_scaling, scaling, factor, ratio, torch.cat(moments, 1), paid)
 
@@ -149,9 +151,10 @@ def _moments(task: Task, gibbs: Tensor, mass: PerTarget) -> Moments:
     if has_features(task):
         return thin_product(gibbs, mass.unsqueeze(2) * task.model.features)
     kernel = gibbs * mass.unsqueeze(1)
-    return torch.cat([kernel, kernel @ task.model.gram], 2) if task.kind == Kind.GRAM else kernel
+    return torch.cat([kernel, kernel.bmm(task.model.gram)], 2) if task.kind == Kind.GRAM else kernel
 
 
+@products_in_float32()
 def check(task: Task, state: State, is_last: bool) -> State:
     """Estimate the gap of each problem that is due, or at last of each that is not done."""
     stepping, progress = Stepping(*unpacked(state.stepping)), Progress(*unpacked(state.progress))
@@ -226,4 +229,4 @@ def _paired(moments: Moments, gradient: Moments) -> Moments:
 
 
 def _total(values: Tensor) -> Tensor:
-    return values.flatten(1).sum(1, keepdim=True).double()
+    return values.flatten(1).sum(1, keepdim=True, dtype=torch.float64)

@@ -125,7 +125,8 @@ def planned(settings: Settings, stepping: Stepping) -> Step:
 def rescaled(settings: Settings, supply: Number, last_fit: Number) -> tuple[Number, Number]:
     """Sinkhorn's update of a column's scaling, with momentum and without."""
     fit = 1 / maximum(supply, settings.least_supply)
-    boost = 1 + SWEEP_MOMENTUM * settings.has_exact_rows * (fit / last_fit - 1)
+    momentum = SWEEP_MOMENTUM * settings.has_exact_rows
+    boost = (1 - momentum) + momentum * fit / last_fit
     return fit * minimum(maximum(boost, 1 / WIDEST_SWEEP_MOMENTUM), WIDEST_SWEEP_MOMENTUM), fit
 
 

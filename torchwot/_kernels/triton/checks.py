@@ -143,7 +143,7 @@ def bound_columns(batch: Work, start: Scalar, layout: tl.constexpr) -> None:
 @device
 def _boltzmann(settings: Settings, slack: Tile) -> Tile:
     # Clamped first, since the product could overflow.
-    limit = (settings.reg * 1e3).to(slack.dtype)
+    limit = tl.cast(settings.reg * 1e3, slack.dtype)
     sharpness = minimum(LOG2_E / settings.reg, 1e38).to(slack.dtype)
     return clamped_exp2(-sharpness * tl.minimum(tl.maximum(slack, -limit), limit))
 

@@ -48,9 +48,9 @@ class Scratch(NamedTuple):
             size, n, m if form == Form.WHOLE else state.exponent.shape[2]
         )
         coarse = torch.empty_like(left if form == Form.FEW else state.paid)
-        vectors = map(torch.empty_like, (state.paid, state.scaling, state.scaling))
+        vectors = (torch.empty_like(like) for like in (state.paid, state.scaling, state.scaling))
         terms = state.factor.new_empty(size, 2, n), state.factor.new_empty(size, 3, m)
-        return Scratch(torch.empty_like(state.exponent), left, coarse, *vectors, *terms)
+        return Scratch._make((torch.empty_like(state.exponent), left, coarse, *vectors, *terms))
 
 
 class Shape(NamedTuple):
@@ -104,7 +104,7 @@ def _shifted(pointers: Pointer, offsets: Scalar) -> Pointer:
     tl.static_assert(len(pointers) == len(offsets))
     shifted = ()
     for k in tl.static_range(len(pointers)):
-        shifted += (pointers[k] + offsets[k],)
+        shifted += (pointers[k] + offsets[k],)  # type: ignore[assignment]
     return shifted
 
 
@@ -112,7 +112,7 @@ def _shifted(pointers: Pointer, offsets: Scalar) -> Pointer:
 def load_numbers(pointer: Pointer, count: tl.constexpr) -> Scalar:
     numbers = ()
     for k in tl.static_range(count):
-        numbers += (tl.load(pointer + k),)
+        numbers += (tl.load(pointer + k),)  # type: ignore[assignment]
     return numbers
 
 
