@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from tests.helpers import (
 )
 from torchwot import costs, solve
 from torchwot._api import report
+from torchwot._kernels.numba import support
 from torchwot._pairs import Factored, Sparse
 from torchwot.solvers import Multiscale
 from torchwot.solvers._multiscale.path import Path
@@ -81,6 +83,16 @@ def test_awkward_targets(name, unit, offset):
     x, y = unit * x + offset, unit * AWKWARD_TARGETS[name](y) + offset
     found = solve(x, y, a, b, method="multiscale")
     assert_agrees(found, solve(x, y, a, b, method="interior", tol=1e-6))
+
+
+def test_threads_change_no_digit(monkeypatch):
+    monkeypatch.setattr(support, "_PAIRS_A_BAND", 300)
+    problem, found = random_problem(0, 150, 160), []
+    for threads in (1, 3):
+        monkeypatch.setattr(support, "torch", SimpleNamespace(get_num_threads=lambda k=threads: k))
+        found.append(solve(*problem, method="multiscale"))
+    assert torch.equal(found[0].barycenters, found[1].barycenters)
+    assert_agrees(found[0], solve(*problem, method="interior", tol=1e-6))
 
 
 def test_sources_that_agree_on_a_gradient_keep_their_moments():

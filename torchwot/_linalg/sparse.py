@@ -11,23 +11,22 @@ for each i. If U has fewer rows than columns, Woodbury's identity gives a smalle
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.linalg import cho_solve
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchwot._kernels.numba import schur
+from torchwot._kernels.numba.support import Band
+from torchwot._linalg.cholesky import SparseCholesky
+from torchwot._linalg.complement import Complement
 from torchwot._linalg.system import RIDGE, Curvature, Marginals, Step
 from torchwot._pairs.layout import ClusteredLayout, Entries
 from torchwot._pairs.support import Support
+from torchwot._runtime.blas import serial_blas
 from torchwot._runtime.shapes import Array, Moments, PerProblem, PerSource, PerTarget
-
-_DENSE_FROM = 0.06  # the share of entries in use from which a sparse factor fills in, and is slower
 
 
 class SparseStep(NamedTuple):
@@ -49,27 +48,32 @@ class SparseNormalEquations:
         root: Array,
         column_ridge: Array,
         has_row_potential: bool,
+        complement: Complement | None = None,
     ) -> None:
-        """``root`` holds the ``L_i / √a_i``."""
+        """``root`` holds the ``L_i / √a_i``. An earlier ``complement`` is of the same support."""
         (n, d, _), m = root.shape, len(features)
         self._support, self._root, self._has_row_potential = support, root, has_row_potential
         self._z = z if has_row_potential else np.zeros((n, d))
         count = d + has_row_potential
         factors, coupling = np.zeros((n, count, count)), np.empty((len(scaling), count))
-        pairs = support.starts, support.column, scaling
-        self._rows = schur.Rows(*pairs, (0,) * count, factors, coupling)
-        schur.eliminate_rows(self._rows, features, self._z, root, np.empty((count, count)))
+        rows = self._rows = schur.Rows(scaling, (0,) * count, factors, coupling)
+        vectors = [np.ascontiguousarray(part) for part in (features, self._z, root)]
+
+        def eliminate(band: Band) -> None:
+            schur.eliminate_rows(band, rows, (0,) * d, *vectors, np.empty((count, count)))
+
+        support.run(eliminate)
 
         self._diagonal = support.column_sums(scaling) * (1 + RIDGE) + column_ridge
-        self._scaled_coupling = None
+        self._scaled_coupling, self.complement = None, complement
         if n * count < m:
             blocks = coupling[..., None], support.column, support.starts
             wide = sparse.bsr_array(blocks, (n * count, m)).tocsr()
             self._scaled_coupling = wide @ sparse.diags_array(1 / self._diagonal)
-            matrix = (sparse.eye_array(n * count) - self._scaled_coupling @ wide.T).tocsc()
+            self._inverse_times = _factored(self._scaled_coupling @ wide.T)
         else:
-            matrix = self._complement()
-        self._inverse_times = _factored(matrix)
+            self.complement = complement or Complement(support)
+            self._inverse_times = self.complement.factored(self._diagonal, rows)
 
     def solve(
         self, stationarity: Array, column_sums: Array, moment_excess: Array | None = None
@@ -77,42 +81,26 @@ class SparseNormalEquations:
         y, d = np.zeros(self._rows.factors.shape[:2]), self._root.shape[1]
         if moment_excess is not None:
             y[:, -d:] = np.einsum("ikl,ik->il", self._root, moment_excess)
-        column_side, mass = column_sums.copy(), np.empty_like(stationarity)
-        schur.forward_substitute(self._rows, stationarity, y, column_side)
+        support, rows, mass = self._support, self._rows, np.empty_like(stationarity)
+        taken = support.run_into_columns(schur.forward_substitute, rows, stationarity, y)
+        column_side = column_sums - taken
         if self._scaled_coupling is None:
             dv = self._inverse_times(column_side)
         else:
             through_rows = self._inverse_times(self._scaled_coupling @ column_side)
             dv = column_side / self._diagonal + through_rows @ self._scaled_coupling
-        schur.back_substitute(self._rows, stationarity, dv, y, mass)
+        support.run(schur.back_substitute, rows, stationarity, dv, y, mass)
         gradient, du = np.einsum("ikl,il->ik", self._root, y[:, -d:]), np.zeros(len(y))
         if self._has_row_potential:
             du = y[:, 0] + np.einsum("ik,ik->i", gradient, self._z)
         return SparseStep(mass, du, dv, gradient)
 
-    def _complement(self) -> sparse.csc_array:
-        """``diag − UᵀU``, some columns at a time, as only the product itself shows its size."""
-        support, m = self._support, len(self._diagonal)
-        pairs = self._rows, support.row, *support.by_column
-        starts, parts, done = np.zeros(m + 1, np.int32), [], 0
-        while done < m:
-            room = max(m, min(64 * m, 2**22))
-            indices, values = np.empty(room, np.int32), np.empty(room)
-            scratch = np.zeros(m), np.full(m, -1, np.int32)
-            last = schur.multiply_coupling(*pairs, done, *scratch, starts, indices, values)
-            size, done = starts[last] - starts[done], last
-            parts.append((values[:size], indices[:size]))
-        product = sparse.csc_array((*map(np.concatenate, zip(*parts, strict=True)), starts), (m, m))
-        return (sparse.diags_array(self._diagonal) - product).tocsc()
 
-
-def _factored(matrix: sparse.csc_array) -> Callable[[Array], Array]:
-    """The solver of a positive definite system."""
-    if matrix.nnz > _DENSE_FROM * matrix.shape[0] ** 2:
-        factor, failure = torch.linalg.cholesky_ex(torch.from_numpy(matrix.toarray()))
-        if not failure:
-            return partial(cho_solve, (factor.numpy(), True), check_finite=False)
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+def _factored(matrix: sparse.csr_array) -> Callable[[Array], Array]:
+    """The solver of ``I − matrix``."""
+    half = sparse.tril(matrix, -1, "csr")
+    pattern = SparseCholesky(half.indptr, half.indices)
+    return pattern.factored(1 - matrix.diagonal(), half.data)
 
 
 class _Member(NamedTuple):
@@ -127,6 +115,7 @@ class _Member(NamedTuple):
 class SparseSystem:
     """A batch at the density whose moments are z. Its entries of 0 come last, and stay 0."""
 
+    @serial_blas()
     def __init__(
         self,
         marginals: Marginals,

@@ -15,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchwot._kernels.numba.jit import compiled
+from torchwot._kernels.numba.support import lesser, local_zeros
 from torchwot._kernels.numba.threads import in_threads, thread_count
 from torchwot._runtime.shapes import Array
 
-_LEAF = 48  # points; smaller leaves skip more of them, and cost more boxes
+_LEAF = 256  # points; smaller leaves skip more of them, and cost more boxes
+_NEIGHBOURS = 48  # points that a spatial order leaves unsorted; fewer take more levels
 _SAMPLE = 512  # vectors from which typical sizes are taken; those bear on speed alone
 _QUERIES_A_CALL = 2**15  # between calls an interrupt is seen
 _ROUNDING = 8 * np.finfo(np.float64).eps  # of a box's bound, over the size of its terms
@@ -62,7 +64,8 @@ def _least_in_tree(directions: Array, points: Array) -> Least:
     middle = np.median(sample, 0)
     weights = np.abs(sample - middle).mean(0) + 1e-12 * np.abs(middle)
     ties = tuple(4 * _ROUNDING * np.median(np.abs(points[:: len(points) // _SAMPLE + 1]), 0))
-    order, boxes, ranges, depth = _build(points, weights)
+    order, boxes, ranges, depth = _build(points, weights, _LEAF)
+    points = np.ascontiguousarray(points.T)
 
     least, threads = Least(np.empty(n), np.empty(n, np.int64)), thread_count(2e3 * n)
 
@@ -109,10 +112,10 @@ def _scan(slopes: Array, heights: Array, lines: Array, starts: Array) -> int:
 
 def spatial_order(points: Array) -> Array:
     """An order in which near points are mostly near each other."""
-    return _build(points.copy(), np.ones(points.shape[1]))[0]
+    return _build(points.copy(), np.ones(points.shape[1]), _NEIGHBOURS)[0]
 
 
-def _build(points: Array, weights: Array) -> tuple[Array, Array, Array, int]:
+def _build(points: Array, weights: Array, leaf: int) -> tuple[Array, Array, Array, int]:
     """It reorders the points. A range is a node's first point, its end and its first child or 0."""
     (m, k), boxes, ranges = points.shape, [], []
     order, level, total = np.arange(m), np.array([[0, m, 0]]), 0
@@ -121,7 +124,9 @@ def _build(points: Array, weights: Array) -> tuple[Array, Array, Array, int]:
         boxes.append(np.empty((len(level), _SHEAR + k, k)))
         ranges.append(level)
         children = np.zeros((2 * len(level), 3), np.int64)
-        count = _divide(points, order, weights, boxes[-1], level, children, total, np.empty(k))
+        count = _divide(
+            points, order, weights, leaf, boxes[-1], level, children, total, np.empty(k)
+        )
         level = children[:count]
     return order, np.concatenate(boxes), np.concatenate(ranges), len(ranges)
 
@@ -131,6 +136,7 @@ def _divide(
     points: Array,
     order: Array,
     weights: Array,
+    leaf: int,
     boxes: Array,
     ranges: Array,
     children: Array,
@@ -143,7 +149,7 @@ def _divide(
         first, last = ranges[node, 0], ranges[node, 1]
         _fit_box(points[first:last], boxes[node], scratch)
         axis, longest, cut = 0, 0.0, 0.0
-        for c in range(len(weights) if last - first > _LEAF else 0):
+        for c in range(len(weights) if last - first > leaf else 0):
             low = high = points[first, c]
             for j in range(first, last):
                 low, high = min(low, points[j, c]), max(high, points[j, c])
@@ -214,9 +220,10 @@ def _search(
     """Depth first, the lower child first. A node that could only tie is skipped, and counted."""
     k, index = len(ties), 0
     for i in range(len(directions)):
-        w, best, skipped, tie = directions[i], 0.0, 1e300, 0.0
+        w, best, leaf, skipped, tie = local_zeros(ties), 0.0, -1, 1e300, 0.0
         for c in range(k):
-            best += w[c] * points[index, c]  # the last direction's answer is often near this one's
+            w[c] = directions[i, c]
+            best += w[c] * points[c, index]  # the last direction's answer is often near this one's
             tie += abs(w[c]) * ties[c]
         nodes[0], floors[0], size = 0, -1e300, 1
         while size:
@@ -239,10 +246,20 @@ def _search(
                     nodes[size - 2], nodes[size - 1] = nodes[size - 1], nodes[size - 2]
                     floors[size - 2], floors[size - 1] = floors[size - 1], floors[size - 2]
             else:
-                for j in range(ranges[node, 0], ranges[node, 1]):
+                least = 1e300
+                for j in range(np.uint64(ranges[node, 0]), np.uint64(ranges[node, 1])):
                     product = 0.0
                     for c in range(k):
-                        product += w[c] * points[j, c]
-                    if product < best:
-                        best, index = product, j
+                        product += w[c] * points[c, j]
+                    least = lesser(least, product)
+                if least < best:
+                    best, leaf = least, node
+        # Only the best leaf is asked which point it was, so the pass above runs on vectors.
+        least = 1e300
+        for j in range(ranges[leaf, 0], ranges[leaf, 1] if leaf >= 0 else 0):
+            product = 0.0
+            for c in range(k):
+                product += w[c] * points[c, j]
+            if product < least:
+                least, index = product, j
         bounds[i], indices[i] = min(best, skipped), index

@@ -44,7 +44,7 @@ def _rebalanced(iterate: Iterate) -> Array:
 
     def sweep(scaling: Array, is_last: bool) -> Array:
         nonlocal mass
-        mass = iterate.with_row_sums(iterate.mass * scaling[support.column])
+        mass = iterate.with_row_sums(support.scaled(iterate.mass, None, scaling))
         return support.column_sums(mass) / (weights * scaling)
 
     sinkhorn(sweep, weights / support.column_sums(mass), _SWEEPS)
@@ -74,7 +74,8 @@ def _with_entering(
     keys = np.append(
         np.arange(n) * m + pricing.rows.point, pricing.columns.point * m + np.arange(m)
     )
-    row, column = np.divmod(np.unique(keys), m)
+    keys.sort()
+    row, column = np.divmod(keys[np.diff(keys, prepend=-1) > 0], m)
     slack = np.einsum("ek,ek->e", pricing.gradient[row], clusters.means[column])
     slack -= iterate.row[row] + iterate.column[column]
     enters = (slack < _ENTERING_SLACK * mu) & ~support.holds(row, column)

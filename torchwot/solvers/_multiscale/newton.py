@@ -5,10 +5,13 @@ million rows some always block a step, so those few take shorter steps of their 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchwot._kernels.numba import barrier
+from torchwot._linalg.complement import Complement
 from torchwot._linalg.predictor_corrector import Centring, predictor_corrector
 from torchwot._linalg.sparse import SparseNormalEquations, SparseStep
 from torchwot._pairs.support import Support
@@ -36,9 +39,9 @@ class Iterate:
     column: Array  # v
     model: Model
 
-    @property
+    @cached_property
     def complementarity(self) -> float:
-        return float(self.mass @ self.slack)
+        return float(np.einsum("e,e", self.mass, self.slack))
 
     @property
     def capacity(self) -> Array:
@@ -46,17 +49,26 @@ class Iterate:
         support = self.support
         return np.minimum(support.along_rows(self.sources.a), self.clusters.weights[support.column])
 
-    @property
+    @cached_property
     def shortfall(self) -> Array:
         return self.clusters.weights - self.support.column_sums(self.mass)
 
     def moments(self, mass: Array) -> Array:
-        return self.support.matrix(mass) @ self.clusters.means / self.sources.a[:, None]
+        return self.support.times(mass, self.clusters.means) / self.sources.a[:, None]
 
     def with_row_sums(self, mass: Array) -> Array:
         rows, support = self.sources.problem.rows, self.support
         factor = rows.sinkhorn_factor(self.sources.a, lambda: support.row_sums(mass))
-        return mass * support.along_rows(factor)
+        return support.scaled(mass, factor)
+
+
+class Frame:
+    """What all steps on one support and one set of clusters share."""
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.capacity = iterate.capacity
+        self.total_capacity = float(self.capacity.sum())
+        self.complement: Complement | None = None
 
 
 class _Direction(NamedTuple):
@@ -64,7 +76,7 @@ class _Direction(NamedTuple):
     own: Any  # the model's part
     primal: Array  # dP / P
     dual: Array  # dS / S
-    primal_lengths: Array  # for each pair, that of its row
+    primal_lengths: Array  # of each row
     primal_length: float
     dual_length: float
 
@@ -72,7 +84,8 @@ class _Direction(NamedTuple):
 class SparseNewtonSystem:
     """The `NewtonSystem` at one iterate. It aims for a complementarity of ``least`` or more."""
 
-    def __init__(self, iterate: Iterate, least: float) -> None:
+    def __init__(self, iterate: Iterate, least: float, frame: Frame) -> None:
+        self._frame = frame
         sources, clusters, problem = iterate.sources, iterate.clusters, iterate.sources.problem
         self._iterate, self._least, z = iterate, least, iterate.moments(iterate.mass)
         self._model, self._shortfall = iterate.model.local(z), iterate.shortfall
@@ -87,21 +100,26 @@ class SparseNewtonSystem:
             self._model.root / np.sqrt(sources.a)[:, None, None],
             _COLUMN_RIDGE / float(problem.scale) * clusters.weights,
             problem.marginals.rows.has_potential,
+            frame.complement,
         )
+        frame.complement = self._equations.complement
 
     def step(self) -> tuple[Iterate, float]:
         """It returns the step's length too."""
         iterate, found = self._iterate, predictor_corrector(self, _CENTRING)
         length = found.dual_length
-        mass = iterate.with_row_sums(iterate.mass * (1 + found.primal_lengths * found.primal))
+        iterate.support.run(barrier.move, *self._along(found), _LEAST_RATIO)
+        mass = iterate.with_row_sums(found.primal)
         moved = replace(
             iterate,
             mass=mass,
-            slack=iterate.slack * np.maximum(1 + length * found.dual, _LEAST_RATIO),
+            slack=found.dual,
             row=iterate.row + length * found.step.row,
             column=iterate.column + length * found.step.column,
             model=self._model.moved(found.own, iterate.moments(mass), length),
         )
+        if not np.isfinite(moved.complementarity):
+            raise FloatingPointError
         return moved, min(length, found.primal_length)
 
     def direction(self, factor: Array | None) -> _Direction:
@@ -110,39 +128,36 @@ class SparseNewtonSystem:
         right = np.column_stack([iterate.clusters.means, np.ones(support.m), iterate.column])
         stationarity = support.products(left, right)  # u + v − gradient·Φ
         if factor is not None:
-            stationarity += factor * iterate.slack
+            support.run(barrier.add_product, stationarity, factor, iterate.slack, 1.0, 1e300)
         step = self._equations.solve(stationarity, self._shortfall, self._moment_excess)
         if factor is not None:
             step = self._refined(step)
         own = self._model.step(iterate.moments(step.mass), step.gradient)
-        primal = np.divide(step.mass, iterate.mass, out=step.mass)
-        dual = np.subtract(-1, primal, out=stationarity)
-        if factor is not None:
-            dual += factor
-        (primal_length, lengths), (dual_length, _) = self._lengths(primal), self._lengths(dual)
+        primal, dual, steepest = step.mass, stationarity, np.empty((2, support.n))
+        factor = np.empty(0) if factor is None else factor
+        support.run(barrier.find_growths, iterate.mass, factor, primal, dual, steepest)
+        (primal_length, lengths), (dual_length, _) = map(self._lengths, steepest)
         if not iterate.sources.problem.convex.is_quadratic:
             # A gradient that is not linear in P moves in a way that only a common step follows.
             primal_length = dual_length = min(primal_length, dual_length)
-        lengths = support.along_rows(np.minimum(lengths, primal_length))
+        lengths = np.minimum(lengths, primal_length)
         return _Direction(step, own, primal, dual, lengths, primal_length, dual_length)
 
     def mu_ratio(self, direction: _Direction) -> float:
-        iterate = self._iterate
-        mass = iterate.mass * (1 + direction.primal_lengths * direction.primal)
-        slack = iterate.slack * np.maximum(1 + direction.dual_length * direction.dual, 0)
-        return mass @ slack / iterate.complementarity
+        parts = self._iterate.support.run(barrier.moved_complementarity, *self._along(direction))
+        return np.sum(parts) / self._iterate.complementarity
 
     def aim(self, sigma: float, predictor: _Direction) -> Array:
-        iterate, capacity = self._iterate, self._iterate.capacity
+        iterate, frame = self._iterate, self._frame
         target = max(sigma * iterate.complementarity, self._least)
         self._gradient = self._model.gradient(target, predictor.own)
-        capacity *= target / capacity.sum()
-        return np.divide(capacity, iterate.mass * iterate.slack, out=capacity)
+        mu, factor = target / frame.total_capacity, np.empty_like(iterate.mass)
+        iterate.support.run(barrier.aim, iterate.mass, iterate.slack, frame.capacity, mu, factor)
+        return factor
 
     def less_second_order(self, factor: Array, predictor: _Direction) -> Array:
-        second_order = predictor.primal * predictor.dual
-        second_order *= predictor.primal_length * predictor.dual_length
-        factor -= second_order.clip(-_MOST_CORRECTION, _MOST_CORRECTION, out=second_order)
+        product = predictor.primal, predictor.dual, -predictor.primal_length * predictor.dual_length
+        self._iterate.support.run(barrier.add_product, factor, *product, _MOST_CORRECTION)
         return factor
 
     def leverages(self, random: np.random.Generator) -> Array:
@@ -150,13 +165,14 @@ class SparseNewtonSystem:
 
         Without a pair of high leverage, the potentials would move far, however light it is.
         """
-        iterate = self._iterate
-        root, total = np.sqrt(iterate.mass / iterate.slack), np.zeros(len(iterate.mass))
+        iterate, support = self._iterate, self._iterate.support
+        root, total = np.sqrt(iterate.slack / iterate.mass), np.zeros(len(iterate.mass))
         for _ in range(_PROBES):
-            signs = random.integers(2, size=len(root), dtype=np.int8) * 2 - 1
-            moved = self._equations.solve(signs / root, np.zeros(iterate.support.m)).mass
-            total += np.square(signs - moved / root)
-        return total / _PROBES
+            bits = np.unpackbits(np.frombuffer(random.bytes(len(root) // 8 + 1), np.uint8))
+            signs = bits[: len(root)].view(np.int8) * 2 - 1
+            moved = self._equations.solve(signs * root, np.zeros(support.m)).mass
+            support.run(barrier.add_square, total, signs, moved, root, 1 / _PROBES)
+        return total
 
     def _refined(self, step: SparseStep) -> SparseStep:
         """Near the end of the path the system loses digits, which the column sums would show."""
@@ -169,10 +185,13 @@ class SparseNewtonSystem:
             *map(np.add, step, self._equations.solve(np.zeros_like(step.mass), missed))
         )
 
-    def _lengths(self, growth: Array) -> tuple[float, Array]:
+    def _along(self, found: _Direction) -> tuple[Any, ...]:
+        point = self._iterate.mass, self._iterate.slack
+        return *point, found.primal, found.dual, found.primal_lengths, found.dual_length
+
+    def _lengths(self, steepest: Array) -> tuple[float, Array]:
         """The length that the rows with nearly all the mass allow, and that which each does."""
-        steepest = self._iterate.support.row_minima(growth) / (1 - _LEAST_RATIO)
-        lengths = -1 / np.minimum(steepest, -1)
+        lengths = -1 / np.minimum(steepest / (1 - _LEAST_RATIO), -1)
         short = np.flatnonzero(lengths < 1)
         short = short[lengths[short].argsort()]
         place = self._iterate.sources.a[short].cumsum().searchsorted(_BLOCKING_MASS)

@@ -15,10 +15,11 @@ from torchwot._certify import DualPoint, StoppingCriteria
 from torchwot._kernels.numba.tree import spatial_order
 from torchwot._pairs.support import Support
 from torchwot._problem import Problem, fill_padding
+from torchwot._runtime.blas import serial_blas
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.adaptation import adapted, holding_pairs
 from torchwot.solvers._multiscale.clusters import Clusters
-from torchwot.solvers._multiscale.newton import Iterate, SparseNewtonSystem
+from torchwot.solvers._multiscale.newton import Frame, Iterate, SparseNewtonSystem
 from torchwot.solvers._multiscale.pricing import price
 from torchwot.solvers._multiscale.sources import Sources
 from torchwot.solvers._multiscale.spreading import spread
@@ -60,6 +61,7 @@ class Path:
     def is_stuck(self) -> bool:
         return self._idle >= _IDLE_ROUNDS
 
+    @serial_blas()
     def advance(self) -> None:
         """One round. Once the gap is met but for the marginals, the support stays as it is."""
         pricing, least = self._pricing, self.iterate.complementarity
@@ -119,9 +121,10 @@ class Path:
         convex = self._problem.convex
         is_easy = (convex.is_quadratic or convex.has_kinks) and self._idle < _TROUBLED_ROUNDS
         pace = _BRISK if is_easy else _CAREFUL
+        frame = Frame(self.iterate)
         for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
             system = None  # its memory is needed for the next one
-            system = SparseNewtonSystem(self.iterate, least)
+            system = SparseNewtonSystem(self.iterate, least, frame)
             self.iterate, length = system.step()
             if self._is_settled:
                 if self._rounding_cost() < (1 - _SAFETY_FACTOR) * self._wanted:
