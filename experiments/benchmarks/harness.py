@@ -3,12 +3,16 @@
 import argparse
 import os
 import platform
+import signal
 import statistics
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
+
+import torchwot
 
 KINDS = ("gaussian", "heavy-tailed", "clustered", "uneven")
 
@@ -55,6 +59,37 @@ def timed(call, repeats=1):
         _synchronize()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+class Late(BaseException):
+    """A `deadline` has passed. Like an interrupt, it is not for a library to catch."""
+
+
+@contextmanager
+def deadline(seconds):
+    """In the CPU time that the threads would have, if all were busy."""
+
+    def interrupt(*_):
+        raise Late
+
+    previous = signal.signal(signal.SIGPROF, interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds * torch.get_num_threads())
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
+
+
+def compile_loops():
+    """So that no measurement waits for the compiler, or runs the tensor version in its place."""
+    previous = torchwot.set_backend("numba")
+    for q in (1, 2, 3, 4):
+        x, y, _, _ = tensors(clouds("gaussian", 50, 50, q, 0), "cpu")
+        for method in ("mirror", "newton", "multiscale", "isotonic")[: 3 + (q == 1)]:
+            torchwot.solve(x, y + 1, method=method, tol=1e-2)
+    torchwot.solve(x.float(), y.float(), method="mirror", tol=1e-2)
+    torchwot.set_backend(previous)
 
 
 def _synchronize():

@@ -33,7 +33,7 @@ def test_the_layer_and_its_peer_find_the_same_gradient(rows_of):
     assert errors["CvxpyLayer, Clarabel"] < 1e-3
 
 
-def test_every_method_converges_in_the_comparison_with_auto(rows_of):
+def test_auto_converges_in_its_comparison(rows_of):
     _, *rows = rows_of(auto)
     assert len(rows) == 5
     assert not any("inf" in cell for row in rows for cell in row)

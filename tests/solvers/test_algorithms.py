@@ -19,8 +19,8 @@ from torchwot.solvers import (
     MirrorAscent,
     SemismoothNewton,
     _loop,
-    _timing,
 )
+from torchwot.solvers._timing import Forecast
 
 
 def output_gradient(plan, x, y, a):
@@ -140,7 +140,7 @@ def test_any_solution_of_the_same_shape_is_a_safe_start(method, earlier):
 
 
 def test_auto_hands_over_when_its_guess_was_wrong(monkeypatch):
-    monkeypatch.setattr(_timing, "mirror_steps", lambda *_: 1)
+    monkeypatch.setattr(MirrorAscent, "_forecast", lambda *_: Forecast(1, 1000))
     x, y, a, b = random_problem(0, 20, 40, batch=(2,))
     y[0] = 1.0
     solution = solve(x, y, a, b, tol=1e-8)
@@ -166,8 +166,8 @@ def test_the_progress_bar_shows_the_gap(capsys):
 
 
 def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
-    monkeypatch.setattr(_timing, "mirror_steps", lambda problem, accuracy: 0)
-    monkeypatch.setattr(_timing, "newton_steps", lambda problem, accuracy: 50)
+    monkeypatch.setattr(MirrorAscent, "_forecast", lambda *_: Forecast(1, 1000))
+    monkeypatch.setattr(InteriorPoint, "_forecast", lambda *_: Forecast(50, 1000))
     problem = random_problem(0, 40, 50)
     handed_over, direct = solve(*problem, tol=1e-9), solve(*problem, tol=1e-9, method="interior")
     assert handed_over.converged
@@ -176,12 +176,12 @@ def test_auto_hands_over_early_when_mirror_ascent_has_far_to_go(monkeypatch):
 
 
 def test_auto_goes_back_to_mirror_ascent_if_the_plan_is_too_wide_for_newton(monkeypatch):
-    def step_time(problem, seen_support):
-        return 1e12 if seen_support else 1e-6
+    def forecast(self, problem, digits, warm):
+        return Forecast(1, 1e12 if warm else 1)
 
-    monkeypatch.setattr(_timing, "mirror_steps", lambda problem, accuracy: 0)
-    monkeypatch.setattr(_timing, "newton_step_time", lambda problem: 1e12)
-    monkeypatch.setattr(_timing, "sparse_step_time", step_time)
+    monkeypatch.setattr(MirrorAscent, "_forecast", lambda *_: Forecast(1, 1))
+    monkeypatch.setattr(InteriorPoint, "_forecast", lambda *_: Forecast(1, 1e12))
+    monkeypatch.setattr(SemismoothNewton, "_forecast", forecast)
     for finisher in (InteriorPoint, SemismoothNewton):
         monkeypatch.setattr(finisher, "_step", None)
     solution = solve(*random_problem(0, 40, 50))

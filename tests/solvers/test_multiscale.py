@@ -24,7 +24,7 @@ from torchwot._kernels.numba import support
 from torchwot._pairs import Factored, Sparse
 from torchwot.solvers import Multiscale
 from torchwot.solvers._multiscale.path import Path
-from torchwot.solvers._solver import Forecast
+from torchwot.solvers._timing import Forecast
 
 SMOOTH = [
     (random_problem, {}),

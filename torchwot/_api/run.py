@@ -31,6 +31,7 @@ from torchwot.solvers._loop import Report
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones keep every gradient
 _SORT_FROM_PAIRS = 2**17  # on the line; a larger plan takes longer to store than to find
+_ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the steps, on denormals
 
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
@@ -105,7 +106,8 @@ def _choose_storage(clouds: Clouds, options: Options) -> Storage:
     cost = options.cost
     solver = options.method or (InteriorPoint() if cost._is_constrained else MirrorAscent())
     size, n, m = shape = clouds.a[..., 0].numel(), clouds.a.shape[-1], clouds.b.shape[-1]
-    dtype = working_dtype(clouds.dtype, options.tol, solver._needs_float64)
+    is_wide = clouds.weight_orders > _ORDERS_IN_FLOAT32 and clouds.a.device.type == "cpu"
+    dtype = working_dtype(clouds.dtype, options.tol, solver._needs_float64 or is_wide)
     dense, can_stream = Storage(dtype, clouds.a.device, size), not cost._needs_dense_plan
     needed, streams = (
         solver._dense_bytes(shape, cost._moment_count(clouds), dtype),

@@ -20,6 +20,7 @@ from torchwot._runtime.status import Status
 
 RUNNING = -1
 _MOST_EXCUSED_NOISE = 3e-7  # of the scale, near zero; less sends more float32 solves to float64
+_LONGEST_IDLE = 500  # steps, beyond as many as led up to them; fewer give up on a mere plateau
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
 
 
@@ -123,6 +124,8 @@ def check_termination(
         record_iter = torch.where(idle, earlier.record_iter, n_iter)
         is_stuck = n_iter - record_iter >= schedule.patience
         stalled |= is_stuck if schedule.stalls_anywhere else is_stuck & (threshold < 2 * floor)
+        if criteria.max_iter is None and done > _LONGEST_IDLE:
+            stalled |= n_iter > 2 * record_iter + _LONGEST_IDLE
 
     if done >= max_iter:
         # A plan is owed even so, and under hard constraints it can take longer to find one.

@@ -37,6 +37,7 @@ class Clouds:
     given_x: Tensor  # with the padding as it came
     given_y: Tensor
     invalid: Tensor | None = None  # (...): problems that a harmless one stands in for
+    weight_orders: float = 0.0  # of magnitude, by which the lightest point is below the mean
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -93,11 +94,20 @@ def read_clouds(
     if not math.isfinite(sources.detach().sum() + targets.detach().sum()):  # one read for both
         _require_finite("x", sources, source_weights)
         _require_finite("y", targets, target_weights)
-    row_padding = None if a is None or source_weights.all() else padding_index(source_weights)
-    column_padding = None if b is None or target_weights.all() else padding_index(target_weights)
+    row_padding, row_orders = (None, 0.0) if a is None else _surveyed(source_weights)
+    column_padding, column_orders = (None, 0.0) if b is None else _surveyed(target_weights)
     filled = fill_padding(sources, row_padding), fill_padding(targets, column_padding)
-    weights = source_weights, target_weights
-    return Clouds(*filled, *weights, dtype, row_padding, column_padding, sources, targets, invalid)
+    weights, paddings = (source_weights, target_weights), (row_padding, column_padding)
+    orders = max(row_orders, column_orders)
+    return Clouds(*filled, *weights, dtype, *paddings, sources, targets, invalid, orders)
+
+
+def _surveyed(weights: Tensor) -> tuple[Tensor | None, float]:
+    """The padding index, and `Clouds.weight_orders`. Without padding they take one read."""
+    padding, least = None, weights.amin().item()
+    if least == 0:
+        padding, least = padding_index(weights), weights.where(weights > 0, 1.0).amin().item()
+    return padding, max(0.0, -math.log10(least * weights.shape[-1]))
 
 
 def _is_valid(points: Tensor, weights: Tensor) -> Tensor:

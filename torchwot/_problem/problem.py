@@ -19,7 +19,7 @@ from torchwot._problem.convex import ConvexTerm
 from torchwot._problem.marginals import Marginal
 from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
-from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
 
 NEAR_ZERO = 1e-4  # of the scale; lower holds more values to `tol`, and slows an optimum of 0
 _FINEST_SHARE = 3e-13  # of the scale; anything finer is lost in the rounding errors of float64
@@ -44,6 +44,9 @@ class Problem:
     scale: PerProblem  # how much the objective's gradient varies over the pairs
     initial_potential: PerTarget  # that gradient's column means, at the product plan
     near_zero: PerProblem | None = None  # see `zero_level`
+    weight_orders: float = 0.0  # as in `Clouds`
+    sources: Tall | None = None  # the points themselves, which serve only for guesses
+    targets: Thin | None = None
 
     @property
     def is_balanced(self) -> bool:

@@ -10,7 +10,7 @@ from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
 
 _SAMPLED_ROWS = 5  # for the nearest pairs; more are a steadier guide, and cost a pass over y each
-_SHARE_OF_NEAREST = 0.01  # of their cost that counts as 0; it trades as `NEAR_ZERO` does
+SHARE_OF_NEAREST = 0.01  # of their cost that counts as 0; it trades as `NEAR_ZERO` does
 _CONSTRAINT_SHARE = 1e-4  # of the costs, as a least scale; less holds light points too loosely
 _CURVATURE_SHARE = 0.01  # enough to give a scale where the gradient is 0, too little to raise it
 
@@ -40,7 +40,7 @@ def with_scale(problem: Problem, x: Tall, y: Thin) -> Problem:
         # It can force pairs of so little weight that the spread does not show their cost.
         scale = scale.maximum(_CONSTRAINT_SHARE * (potential.abs().amax(1) + problem.reg))
     problem = replace(problem, scale=scale.masked_fill(scale == 0, 1), initial_potential=potential)
-    return replace(problem, near_zero=_near_zero(problem, x, y))
+    return replace(problem, near_zero=_near_zero(problem, x, y), sources=x, targets=y)
 
 
 def _spread_of_factors(problem: Problem, gradient: Moments) -> tuple[PerTarget, PerProblem]:
@@ -90,7 +90,7 @@ def _near_zero(problem: Problem, x: Tall, y: Thin) -> PerProblem:
     # Points that differ by rounding errors alone are one point, and show nothing of the spacing.
     is_apart = costs > max((2 * torch.finfo(problem.result_dtype).eps) ** 2, 1e-20)
     nearest = costs.where(is_apart, 1.0).amin(2).sort().values[:, (costs.shape[1] - 1) // 2]
-    level = problem.scale * (_SHARE_OF_NEAREST * nearest).clamp_(max=NEAR_ZERO)
+    level = problem.scale * (SHARE_OF_NEAREST * nearest).clamp_(max=NEAR_ZERO)
     return level.clamp_(min=NEAR_ZERO**2 * problem.reg)  # the KL term has rounding errors too
 
 

@@ -73,6 +73,7 @@ def _built(
         column_padding=column_padding,
         scale=a[:, 0],  # these two stand in until they are measured
         initial_potential=b,
+        weight_orders=clouds.weight_orders,
     )
     return with_scale(problem, flat(clouds.x), flat(clouds.y)) if measured else problem
 

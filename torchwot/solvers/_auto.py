@@ -1,4 +1,13 @@
-"""``method="auto"``: run the solver that should be fastest, and the next one where it fails."""
+"""``method="auto"``: which solver runs, for how long, and who takes over.
+
+1. Solvers are ranked by their forecasts. That of mirror ascent is for an easy problem.
+2. Mirror ascent gets a trial if it ranks first, or if the first would start from it anyway. It
+   hands over once its gap points to more time than the next solver needs in all.
+3. If a solver fails, the others get their turn, unless they would take far longer.
+
+Clouds that seem equal are first matched point by point. With Triton, mirror ascent comes before
+everything, and nothing else is tried or forecast unless it fails.
+"""
 
 import math
 from dataclasses import replace
@@ -13,13 +22,21 @@ from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._isotonic import Isotonic
 from torchwot.solvers._loop import Report, no_report, run
+from torchwot.solvers._matching import matching, with_twins
 from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
+_DIGITS_BELOW_THE_SCALE = 2  # at which an ordinary value lies
+_SHORTEST_TRIAL = 20  # steps; fewer say little of the rate, or of how sparse the plan will be
+_OVERRUN = 1.5  # of a trial, over the steps that it may look ahead; less abandons more near the end
+_SHARE_OF_A_TRIAL = 0.2  # that is run whatever the gap points to; it is lost on a hard problem
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
 _STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the methods
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
+_STEPS_OF_A_LAST_RESORT = 2000  # ahead, where Newton's method has failed; more seldom end well
+# A solver may follow a failure if it takes under so many times as long, or under 30 seconds.
+_SLOWEST_FALLBACK, _BEARABLE_TIME = 10, 30e6
 
 
 def solve_with(
@@ -38,22 +55,22 @@ def solve_with(
         attempts = attempts.briefly()
     if MirrorAscent()._is_first_choice(problem):
         return _mirror_first(attempts)
-    first, *others = _ranked(problem, criteria, warm)
-    if others and not problem.storage.is_dense:
-        return attempts.in_turn(first.solver, others[0].solver)
-    if not others or (problem.convex.is_linear and not first.solver._is_first_order):
-        # Gradients can add nothing to Newton's method on a linear program.
-        return attempts.retry_at_the_cost_paid(first.solver, attempts.run_safely(first.solver))
-
-    if first.solver._is_first_order:
-        result, others = _with_handover(attempts, first, others)
-    else:
-        result = attempts.run_safely(first.solver)
-        # A cost that is not smooth can defeat Newton's method and still yield to gradients.
-        attempts = attempts.briefly() if problem.convex.is_user_code else attempts
-    for other in others:
-        result = attempts.retry(other.solver, result)
-    return result
+    digits = _timing.digits(criteria.tol)
+    if (twinned := with_twins(problem, among=1)) is not None:
+        attempts, found = attempts._replace(problem=twinned), matching(twinned, criteria, report)
+        if found.has_converged or (found.status == Status.STALLED).any():
+            return found
+        # A small value asks for more digits of the scale than an ordinary one does.
+        smallness = float((found.certificate.primal.value.abs() / problem.scale).amin())
+        digits = max(digits, digits + _timing.digits(smallness) - _DIGITS_BELOW_THE_SCALE)
+    ranked = _ranked(attempts.problem, digits, warm)
+    if not problem.storage.is_dense:
+        return _streamed(attempts, [entry.solver for entry in ranked])
+    finishers = _finishers(ranked)
+    is_start = warm is None and finishers and finishers[0].solver._starts_from_mirror_ascent
+    if finishers and (ranked[0].solver._is_first_order or is_start):
+        return _after_a_trial(attempts, ranked, digits)
+    return _finished(attempts, None, ranked)
 
 
 class _Entry(NamedTuple):
@@ -61,40 +78,92 @@ class _Entry(NamedTuple):
     forecast: Forecast
 
 
+def _finishers(ranked: list[_Entry]) -> list[_Entry]:
+    return [entry for entry in ranked if not entry.solver._is_first_order]
+
+
 def _mirror_first(attempts: "_Attempts") -> SolverResult:
     """The others get only the problems on which it has thousands of steps to go."""
     problem, criteria, warm, report = attempts
-    mirror = MirrorAscent()
-    if problem.storage.is_dense:
-        most = min(criteria.max_iter or math.inf, 3 * _STEPS_OF_A_FIRST_CHOICE)
-        criteria = replace(criteria, max_iter=int(most), most_steps_ahead=_STEPS_OF_A_FIRST_CHOICE)
-    result = run(mirror, problem, criteria, warm, report)
-    if result.has_converged or not problem.storage.is_dense:
+    if not problem.storage.is_dense:
+        return run(MirrorAscent(), *attempts)
+    most = min(criteria.max_iter or math.inf, 3 * _STEPS_OF_A_FIRST_CHOICE)
+    trial = replace(criteria, max_iter=int(most), most_steps_ahead=_STEPS_OF_A_FIRST_CHOICE)
+    result = run(MirrorAscent(), problem, trial, warm, report)
+    if result.has_converged:
         return result
-    others = [entry.solver for entry in _ranked(problem, criteria, None) if entry.solver != mirror]
-    for solver in others[:1]:
-        result = attempts.retry(solver, result, resumes=True)
-    for solver in others or [mirror]:
-        result = attempts.retry(solver, result)
+    ranked = _ranked(problem, _timing.digits(criteria.tol), None)
+    return _finished(*attempts.matched(result), ranked)
+
+
+def _after_a_trial(attempts: "_Attempts", ranked: list[_Entry], digits: float) -> SolverResult:
+    problem, criteria, warm, report = attempts
+    own = next(entry for entry in ranked if entry.solver._is_first_order)
+    rival = _finishers(ranked)[0]
+    result = run(own.solver, problem, _trial(problem, criteria, own, rival), warm, report)
+    if result.has_converged:
+        return result
+    if problem.shape[0] > 1:
+        attempts, result = attempts.matched(result)
+
+    def ranked_anew() -> list[_Entry]:
+        """The plan so far shows how sparse the solution is, and so who should finish."""
+        return _ranked(problem, digits, resuming(problem, result.certificate))
+
+    ranked = ranked_anew()
+    later = _finishers(ranked)[0]
+    longer = _trial(problem, criteria, own, later)
+    if later.forecast.time < _WORTH_RESUMING * max(rival.forecast.time, own.forecast.time):
+        # The first gaps can point much too far, as some problems gain speed.
+        is_open = own.forecast.time < later.forecast.time or later.solver != rival.solver
+        steps = int(_SHARE_OF_A_TRIAL * (longer.max_iter or 0)) * is_open
+        longer = replace(longer, max_iter=steps, most_steps_ahead=None)
+    if (longer.max_iter or 0) >= int(result.n_iter.amax()) + _SHORTEST_TRIAL:
+        result = attempts._replace(criteria=longer).retry(own.solver, result, resumes=True)
+        ranked = ranked if result.has_converged else ranked_anew()
+    return _finished(attempts, result, ranked)
+
+
+def _finished(
+    attempts: "_Attempts", result: SolverResult | None, ranked: list[_Entry]
+) -> SolverResult:
+    """By the fastest solver of high accuracy, or else by any other."""
+    problem, (first, *_) = attempts.problem, _finishers(ranked) or ranked
+    others = [entry for entry in ranked if entry is not first]
+    if result is None:
+        result = attempts.run_safely(first.solver)
+    elif first.solver._starts_from_mirror_ascent:
+        result = attempts.retry(first.solver, result, resumes=True)
+    else:
+        # A trial's plan is far from the central path, unless reg or a warm start brings it near.
+        if problem.reg or attempts.warm is not None:
+            result = attempts.retry(first.solver, result, resumes=True)
+        result = attempts.retry(first.solver, result)
+    result = attempts.retry_at_the_cost_paid(first.solver, result)
+    most_time = max(_SLOWEST_FALLBACK * first.forecast.time, _BEARABLE_TIME)
+    for solver, forecast in _finishers(others):
+        result = attempts.retry(solver, result) if forecast.time <= most_time else result
+    if not problem.convex.is_linear:  # gradients can add nothing on a linear program
+        for solver in (entry.solver for entry in others if entry.solver._is_first_order):
+            result = attempts.as_a_last_resort().retry(solver, result)
     return result
 
 
-def _with_handover(
-    attempts: "_Attempts", first: _Entry, others: list[_Entry]
-) -> tuple[SolverResult, list[_Entry]]:
-    """Try a first-order solver, and let another go on from there. It ranks the others anew."""
-    problem, criteria, warm, report = attempts
-    trial = _trial(problem, criteria, first, others[0])
-    result = run(first.solver, problem, trial, warm, report)
-    if result.has_converged:
-        return result, []
-    # The plan so far shows how sparse the solution is, and so who should finish.
-    ranked = _ranked(problem, criteria, resuming(problem, result.certificate))
-    others = [entry for entry in ranked if entry.solver != first.solver]
-    longer = _trial(problem, criteria, first, others[0])
-    if (longer.most_steps_ahead or 0) > _WORTH_RESUMING * (trial.most_steps_ahead or 0):
-        result = attempts._replace(criteria=longer).retry(first.solver, result, resumes=True)
-    return attempts.retry(others[0].solver, result, resumes=True), others
+def _streamed(attempts: "_Attempts", solvers: list[Solver[Any]]) -> SolverResult:
+    """Plans are stored in different ways, so one solver must serve the whole batch.
+
+    A pass over all pairs is so dear that only a kink in a user's cost is worth a second solver.
+    """
+    problem, (first, *others) = attempts.problem, solvers
+    result = run(first, *attempts)
+    if result.has_converged or not (others and problem.convex.is_user_code):
+        return result
+    if not ((result.status == Status.STALLED) & ~result.is_at_precision(problem)).any():
+        return result
+    problem, criteria, warm, report = attempts.briefly()
+    criteria = replace(criteria, most_steps_ahead=criteria.max_iter)
+    other = run(others[0], problem, criteria, warm, report)
+    return min(result, other, key=lambda found: float(found.certificate.gap.amax()))
 
 
 def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> WarmStart:
@@ -112,9 +181,11 @@ def _trial(
 ) -> StoppingCriteria:
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
     affordable = other.forecast.time / own.forecast.step_time
-    patience = max(20, int(affordable))
     if own.solver._schedule(problem).follows_power_law:
-        criteria, patience = replace(criteria, most_steps_ahead=affordable), 3 * patience
+        criteria, patience = replace(criteria, most_steps_ahead=affordable), _OVERRUN * affordable
+    else:  # a linear program's trial is soon a good start, and seldom ends much later
+        patience = affordable if problem.reg else affordable / 2
+    patience = max(_SHORTEST_TRIAL, int(patience))
     if criteria.max_iter is not None:  # the other needs some of those steps
         patience = min(
             patience, max(criteria.max_iter // 2, criteria.max_iter - _FINISHING_STEPS, 1)
@@ -122,13 +193,12 @@ def _trial(
     return replace(criteria, max_iter=patience)
 
 
-def _ranked(problem: Problem, criteria: StoppingCriteria, warm: WarmStart | None) -> list[_Entry]:
+def _ranked(problem: Problem, digits: float, warm: WarmStart | None) -> list[_Entry]:
     """The solvers that support the problem and have a forecast, the fastest first."""
-    accuracy = _timing.relative_accuracy(problem, criteria.tol, criteria.atol or 0.0)
     found = []
     # Two names can stand for one solver.
     for solver in dict.fromkeys(kind()._for(problem) for kind in SOLVERS.values()):
-        forecast = solver._forecast(problem, accuracy, warm)
+        forecast = solver._forecast(problem, digits, warm)
         if forecast and (solver._holds_constraints or not problem.convex.is_constraint):
             found += [] if solver._refusal(problem) else [_Entry(solver, forecast)]
     found.sort(key=lambda entry: entry.forecast.time)
@@ -152,6 +222,25 @@ class _Attempts(NamedTuple):
         steps = self.criteria.max_iter or _STEPS_AT_A_KINK
         return self._replace(criteria=replace(self.criteria, max_iter=steps))
 
+    def as_a_last_resort(self) -> "_Attempts":
+        """A cost that is not smooth can defeat Newton's method and still yield to gradients."""
+        if self.problem.convex.is_user_code:
+            return self.briefly()
+        return self._replace(
+            criteria=replace(self.criteria, most_steps_ahead=_STEPS_OF_A_LAST_RESORT)
+        )
+
+    def matched(self, result: SolverResult) -> tuple["_Attempts", SolverResult]:
+        """With the matching in place of this result, for each problem that it solves."""
+        if (problem := with_twins(self.problem)) is None:
+            return self, result
+        both = matching(problem, self.criteria, self.report), result
+        found, rough = (map_tensors(widened, replace(r, warm_state=None)) for r in both)
+        is_final = (found.status != Status.MAX_ITER) & (rough.status != Status.CONVERGED)
+        merged = replace(choose(is_final, found, rough), history=rough.history)
+        has_converged = bool((merged.status == Status.CONVERGED).all())
+        return self._replace(problem=problem), replace(merged, has_converged=has_converged)
+
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""
         result = run(solver, *self)
@@ -167,20 +256,6 @@ class _Attempts(NamedTuple):
             return first
         problem = replace(self.problem, scale=self.problem.scale.maximum(paid))
         return self._replace(problem=problem).retry(solver, first)
-
-    def in_turn(self, first: Solver[Any], second: Solver[Any]) -> SolverResult:
-        """For plans that are stored in different ways, so that one solver must serve the batch.
-
-        A pass over all pairs is so dear that only a kink in a user's cost is worth the second.
-        """
-        result = run(first, *self)
-        is_jammed = (result.status == Status.STALLED) & ~result.is_at_precision(self.problem)
-        if not (self.problem.convex.is_user_code and is_jammed.any()):
-            return result
-        problem, criteria, warm, report = self.briefly()
-        criteria = replace(criteria, most_steps_ahead=criteria.max_iter)
-        other = run(second, problem, criteria, warm, report)
-        return min(result, other, key=lambda found: float(found.certificate.gap.amax()))
 
     def retry(
         self, solver: Solver[Any], first: SolverResult, resumes: bool = False
@@ -215,4 +290,5 @@ class _Attempts(NamedTuple):
         better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
         merged = replace(put(first, members, better), precision=second.precision)
-        return replace(merged, history=history, warm_state=warm_state, has_converged=False)
+        has_converged = second.has_converged and len(members) == len(unfinished)
+        return replace(merged, history=history, warm_state=warm_state, has_converged=has_converged)

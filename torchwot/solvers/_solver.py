@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
@@ -12,6 +12,7 @@ from torchwot._pairs import Plan
 from torchwot._problem import Problem
 from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
+from torchwot.solvers._timing import Forecast as Forecast
 
 State = TypeVar("State")
 
@@ -30,15 +31,6 @@ class WarmStart:
     potential_shift: PerTarget | float = 0.0  # how the targets' potential has moved since
 
 
-class Forecast(NamedTuple):
-    steps: float
-    step_time: float  # in the units of `_timing`
-
-    @property
-    def time(self) -> float:
-        return self.steps * self.step_time
-
-
 class Solver(ABC, Generic[State]):
     """A subclass with ``name="..."`` is what ``method="..."`` means, once it is imported.
 
@@ -50,6 +42,7 @@ class Solver(ABC, Generic[State]):
     _is_first_order: ClassVar[bool] = False  # its steps are cheap, and it may need thousands
     _holds_constraints: ClassVar[bool] = False  # those of a martingale
     _takes_a_start: ClassVar[bool] = True  # whether `_init` uses a warm start
+    _starts_from_mirror_ascent: ClassVar[bool] = False  # without one
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()
@@ -96,10 +89,8 @@ class Solver(ABC, Generic[State]):
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return first_order_bytes(shape, dtype, whole_kernel=moments == shape[2])
 
-    def _forecast(
-        self, problem: Problem, accuracy: float, warm: WarmStart | None
-    ) -> Forecast | None:
-        """The cost of a gap of ``accuracy`` times the scale. Without one, "auto" passes it by."""
+    def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast | None:
+        """The time to so many digits, at best for a first-order solver. None opts out of "auto"."""
         return None
 
     def _is_first_choice(self, problem: Problem) -> bool:

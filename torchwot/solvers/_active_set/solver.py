@@ -14,6 +14,7 @@ nearest of those therefore join it, with the scaling ``mass / slack`` of an inte
 and the residual for their mass.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,11 +26,11 @@ from torchwot._certify.convexity import has_hessian
 from torchwot._kernels.active_sets import Minima, QuadraticModel, SparseRows, at_pairs
 from torchwot._linalg.line_search import last_accepted
 from torchwot._pairs import Dense
-from torchwot._problem import Problem, fill_padding
+from torchwot._problem import Problem, Tangent, fill_padding
 from torchwot._problem.curvature import expansion_at
 from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import MORE_MEMORY, sparse_newton_bytes
-from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 from torchwot.solvers import _timing
 from torchwot.solvers._active_set.rows import kernel_bytes, kernel_for, minimise_rows
 from torchwot.solvers._interior.solver import InteriorPoint
@@ -45,7 +46,6 @@ _LEAST_PROXIMAL = 1e-6  # over the scale; a smaller ε loses the rows' digits
 _RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wanders
 _DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
 _FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
-_SUPPORT_OVER_WIDTH = 2.0  # masses are uneven; more hands fewer problems to this method
 _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
 
 
@@ -80,6 +80,8 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
     With ``reg``, forbidden pairs or `Norm`, the Newton steps are the dense ones of `InteriorPoint`.
     """
 
+    _starts_from_mirror_ascent = True
+
     def _for(self, problem: Problem) -> Solver[Any]:
         is_dense = problem.reg or problem.linear.avoided is not None or problem.convex.has_kinks
         return InteriorPoint() if is_dense else self
@@ -94,15 +96,23 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
             return MORE_MEMORY
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
-    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
-        support = 0.0
+    def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast:
+        """A row of w pairs costs w³. With few moments its pairs are near ties, and settle late."""
+        (_, n, m), d = problem.shape, problem.features.count
+        width = _expected_width(problem)
         if warm is not None and warm.plan is not None:
-            # A row spread evenly over k targets has Σ K² = 1 / k. A solve costs k³.
-            kernel = warm.plan.rows() * problem.b.to(problem.storage.dtype).unsqueeze(1)
-            widths = (kernel.sum(2).square() / kernel.square().sum(2)).nan_to_num(0, 0)
-            support = _SUPPORT_OVER_WIDTH * float(widths.pow(3).mean()) ** (1 / 3)
-        step_time = _timing.sparse_step_time(problem, support)
-        return Forecast(_timing.sparse_steps(problem, accuracy), step_time)
+            width = max(width, _seen_width(problem, warm.plan.rows()))
+        steps = digits * (2 + min(width / 2, 12) * (d <= _FEW_MOMENTS))
+        steps *= 1 + problem.weight_orders  # a light target's potential is slow to settle
+        hessians = 0 if problem.convex.is_quadratic else n * d**2
+        time = _timing.step_time(
+            problem,
+            calls=300,
+            visits=n * (6 * m + 1500) + 50 * hessians,
+            products=10 * n * width**3,
+            evaluations=8,
+        )
+        return Forecast(steps + 2, time)  # the start costs two
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: 1, 500, 60, True, estimate_slack=1.5, first_certificate_by=40)
@@ -164,6 +174,29 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         z = [problem.moments(plan)] + ([] if problem.convex.is_quadratic else [state.expansion])
         potential = fill_padding(state.point.potential, problem.column_padding)
         return Candidates([plan], [DualPoint(problem.convex.tangent(one), potential) for one in z])
+
+
+def _expected_width(problem: Problem) -> float:
+    """How many pairs a row of the solution will use. It is curvature that spreads a row."""
+    (_, n, m), convex, d = problem.shape, problem.convex, problem.features.count
+    least = min(m, 2 + m / n)
+    if not convex.is_quadratic:
+        return max(least, m / 4)  # a production is often linear over many targets
+    if convex.is_linear or d > _FEW_MOMENTS or problem.features.is_identity:
+        return least
+    z = problem.product_moments()
+    rise = convex.typical_rise(problem.a, problem.b, problem.features, z, Tangent(z, problem.a))
+    # Between two samples of one law, this is the γ of `WeakQuadratic`.
+    gamma = min(1.0, 2 * float((rise / problem.scale).amax()) / math.sqrt(d))
+    return least + 4 * gamma**4 * math.sqrt(m) / d
+
+
+def _seen_width(problem: Problem, density: PerPair) -> float:
+    """That of a rough plan's rows, in a mean that weighs each as its cost does."""
+    kernel = density * problem.b.to(density.dtype).unsqueeze(1)
+    # A row spread evenly over k targets has Σ K² = 1 / k. It must also serve its light targets.
+    spread = (kernel.sum(2).square() / kernel.square().sum(2)).nan_to_num(0, 0)
+    return float(spread.maximum(problem.a * density.sum(2)).pow(3).mean()) ** (1 / 3)
 
 
 def _first_width(problem: Problem) -> int:

@@ -8,6 +8,7 @@ linearises these conditions and the marginals, factors them once, and solves for
     centring      the same, with the smallest π S pushed up          (Gondzio, 1996)
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -49,10 +50,20 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return newton_bytes(shape, moments)
 
-    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
-        # It gains far more from a near start than mirror ascent does.
-        steps = _timing.newton_steps(problem, accuracy) * (0.5 if warm else 1)
-        return Forecast(steps, _timing.newton_step_time(problem))
+    def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast:
+        """A step for each digit and each doubling of the size, or half from a near start."""
+        (_, n, m), d = problem.shape, problem.features.count
+        steps = (digits + math.log2(n * m + 1) / 2) * (0.5 if warm else 1)
+        steps *= 1 + min(problem.weight_orders, 15) / 5  # light points cut steps short
+        rows = n * (d + 1)  # of the matrix whose Gram matrix is factored
+        time = _timing.step_time(
+            problem,
+            calls=200,
+            visits=n * m * (40 + 10 * d),
+            products=rows * m * (min(rows, m) + 4 * d) + 30 * n * d**2,
+            evaluations=8,
+        )
+        return Forecast(steps, time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: 2 if done < 4 else 1, 300, 20, True, estimate_slack=3.0)

@@ -5,12 +5,14 @@
 for a production f. The projection is onto the marginals: Sinkhorn's in WOT, one scaling in WOTUK.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 
 from torchwot._certify import Schedule
 from torchwot._kernels.mirror.records import Kind
+from torchwot._kernels.mirror.rules import STEPS_BEFORE_A_FORECAST
 from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_flag, as_number
 from torchwot.solvers import _timing
@@ -80,18 +82,32 @@ class MirrorAscent(Ascent, name="mirror"):
         is_single = problem.storage.dtype == torch.float32
         return is_smooth and is_single and backend_for(problem, self._recipe(problem)) == "triton"
 
-    def _forecast(self, problem: Problem, accuracy: float, warm: WarmStart | None) -> Forecast:
-        steps = _timing.mirror_steps(problem, accuracy)
-        is_fused = backend_for(problem, self._recipe(problem)) != "torch"
-        is_linear_program = problem.convex.is_linear and problem.is_balanced and not problem.reg
-        if not is_fused or is_linear_program or kind_of(problem) == Kind.CALLBACK:
-            return Forecast(steps, _timing.mirror_step_time(problem))
-        # Its first steps cost little, show how far there is to go, and start the next solver.
-        # An earlier solution does that already, and helps it less than it helps Newton's method.
-        discount = 1 / 3 if problem.convex.is_quadratic else 1
-        return Forecast(
-            steps * (8 if warm and not problem.reg else discount), _timing.fused_step_time(problem)
+    def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast:
+        """The steps are those of an easy problem. A trial shows whether this is one."""
+        (_, n, m), d, kind = problem.shape, problem.features.count, kind_of(problem)
+        if problem.linear.avoided is not None:
+            steps = math.inf
+        elif problem.convex.has_kinks:
+            steps = 30 ** (digits - 1)
+        elif problem.reg:
+            steps = 5 * digits
+        else:
+            # The gap falls as 1 / steps², or on a linear program faster.
+            steps = 20 * digits if problem.convex.is_linear else 10 ** (digits / 2)
+            steps *= 8 if warm else 1  # an earlier solution helps Newton's method far more
+        is_compiled = backend_for(problem, self._recipe(problem)) != "torch"
+        is_compiled &= not problem.convex.has_kinks
+        calls = (30 if kind == Kind.CALLBACK else 1) if is_compiled else 120
+        passes = (1.6 if is_compiled else 5) * problem.storage.dtype.itemsize / 8
+        per_row = 100 * (d + 1 if kind == Kind.CES else 1)  # logarithms and exponentials
+        time = _timing.step_time(
+            problem,
+            calls=calls,
+            visits=n * (passes * m + per_row),
+            products=n * m * d,
+            evaluations=calls > 1,
         )
+        return Forecast(max(steps, STEPS_BEFORE_A_FORECAST), time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         is_plain = self.accelerate and self.step is None and not problem.reg

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchwot.solvers._multiscale.path import Path
 
 _MOST_MOMENTS = 4  # with more, a k-d tree skips few pairs, and clusters save little
-_FEWEST_PAIRS = 2**20  # a smaller problem is quick anyway, and need not wait for a compiler
+_FEWEST_PAIRS = 2**17  # a smaller problem is quick anyway, and need not wait for a compiler
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,15 @@ class Multiscale(Solver[Paths], name="multiscale"):
             return "a barycentric cost"
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
-    def _forecast(
-        self, problem: Problem, accuracy: float, warm: WarmStart | None
-    ) -> Forecast | None:
-        _, n, m = problem.shape
-        if problem.features.count > _MOST_MOMENTS or n * m < _FEWEST_PAIRS:
+    def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast | None:
+        (size, n, m), d = problem.shape, problem.features.count
+        if d > _MOST_MOMENTS or n * m < _FEWEST_PAIRS:
             return None
-        return Forecast(_timing.multiscale_rounds(accuracy), _timing.round_time(problem))
+        # A round factors a sparse matrix a few times, and its fill grows with the dimension.
+        time = _timing.step_time(
+            problem, calls=900 * size, visits=1000 * (4 * n + m) * d**2, evaluations=20 * size
+        )
+        return Forecast(10 + 3 * digits, time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         # Near a gap of 1e-9 the support stops settling, where a dense method can still go on.

@@ -1,0 +1,147 @@
+"""Equal and nearly equal clouds: send each source to its twin, the target on which it stands.
+
+Iterations are slowest at a value near 0, where the answer is plainest. This is only a guess at it,
+and the certificate judges it as it does any plan.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchwot._certify import Candidates, DualPoint, Schedule, SolverResult, StoppingCriteria
+from torchwot._pairs import Dense, Plan, Sparse, left_product, right_product
+from torchwot._problem import Problem, Tangent
+from torchwot._problem.problem import NEAR_ZERO
+from torchwot._problem.scale import SHARE_OF_NEAREST
+from torchwot._runtime.batch import entries, totals
+from torchwot._runtime.shapes import Array, PerSource, PerTarget
+from torchwot._runtime.status import Status
+from torchwot.solvers._loop import run
+from torchwot.solvers._solver import Report, Solver, WarmStart
+
+_SAMPLED_ROWS = 5  # more mistake fewer clouds for twins, and cost a pass over y each
+_SEPARATION = 4.0  # of the next target, over the twin's distance; less guesses more, and worse
+_FEWEST_TARGETS = 8  # that show a spacing; fewer may be far clusters of one point each
+_MOST_ZERO_LEVEL = 1e-5  # of the scale; a lower one asks for more digits than sparse solvers have
+_NOISE_MARGIN = 30  # under the tolerance; with less, solvers stall in float32
+
+
+def with_twins(problem: Problem, among: int | None = None) -> Problem | None:
+    """None, unless a few sources suggest twins, in some problem ``among`` the first so many.
+
+    The distance between twins then no longer passes for the spacing of the points.
+    """
+    x, y = problem.sources, problem.targets
+    can_list = problem.storage.is_dense or problem.a.device.type == "cpu"
+    if x is None or y is None or x.shape[2] != y.shape[2] or problem.reg or not can_list:
+        return None
+    clouds = list(zip(x.numpy(force=True), y.numpy(force=True), strict=True))
+    if not any(_spacing_of_twins(*pair) for pair in clouds[:among]):
+        return None
+    spacing = np.array([_spacing_of_twins(*pair) for pair in clouds])
+    spacing *= y.shape[1] >= _FEWEST_TARGETS
+    share = (SHARE_OF_NEAREST * spacing).clip(max=_MOST_ZERO_LEVEL)
+    if problem.convex.has_kinks:  # it is a distance, and not the square of one
+        share = (SHARE_OF_NEAREST * np.sqrt(spacing)).clip(max=NEAR_ZERO)
+    level = problem.scale * problem.scale.new_tensor(share)
+    return replace(problem, near_zero=problem.zero_level.maximum(level))
+
+
+def _spacing_of_twins(x: Array, y: Array) -> float:
+    """A typical squared distance to the next target after the twin, over the mean. Or else 0."""
+    found = []
+    for source in x[:: -(-len(x) // _SAMPLED_ROWS)]:
+        offsets = y - source
+        squares = np.einsum("jk,jk->j", offsets, offsets)
+        nearest = squares.min()
+        following = squares.min(where=squares > nearest, initial=np.inf)
+        is_twin = _SEPARATION**2 * nearest < following < np.inf
+        found.append(following / squares.mean() if is_twin else 0.0)
+        if found.count(0.0) > 1:
+            return 0.0
+    return sorted(found)[len(found) // 2]
+
+
+def matching(problem: Problem, criteria: StoppingCriteria, report: Report) -> SolverResult:
+    """Its status is `STALLED` only where the problem should be solved again in float64."""
+    found = run(_Matching(), problem, replace(criteria, max_iter=None), None, report)
+    if found.has_converged:
+        return found
+    noise = found.floor.maximum(problem.storage.resolution * problem.scale)
+    is_noisy = _NOISE_MARGIN * noise > criteria.threshold(problem, found.certificate)
+    is_noisy &= problem.storage.dtype != torch.float64
+    failure = torch.where(is_noisy, Status.STALLED, Status.MAX_ITER)
+    return replace(found, status=found.status.where(found.status == Status.CONVERGED, failure))
+
+
+@dataclass(frozen=True)
+class _Matching(Solver[None]):
+    _needs_float64 = True
+
+    def _schedule(self, problem: Problem) -> Schedule:
+        return Schedule(lambda done: 1, max_iter=1)
+
+    def _init(self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria) -> None:
+        return None
+
+    def _step(self, problem: Problem, state: None) -> None:
+        return None
+
+    def _candidates(self, problem: Problem, state: None) -> Candidates:
+        """A potential of 0 suits a cost that grows with distance, and a linear one a shift."""
+        plan, convex = _plan(problem, *_places(problem)), problem.convex
+        tangent, flat = convex.tangent(problem.moments(plan)), torch.zeros_like(problem.b)
+        points = [DualPoint(lowest, flat) for lowest in _lowest_tangents(problem, tangent)]
+        if problem.features.thin.shape[2]:
+            mean_gradient = left_product(problem.a, tangent.gradient)
+            points.append(DualPoint(tangent, right_product(problem.features.thin, mean_gradient)))
+        return Candidates([plan], [*points, DualPoint(tangent, flat)], are_rough=False)
+
+
+def _lowest_tangents(problem: Problem, tangent: Tangent) -> list[Tangent]:
+    """Where h may be least. A user's cost of a barycenter most often is so at the source."""
+    convex, features, x = problem.convex, problem.features, problem.sources
+    if convex.has_conjugate:
+        return [convex.tangent_with_gradient(torch.zeros_like(tangent.gradient))]
+    if convex.is_user_code and not features.is_identity and x is not None:
+        return [convex.tangent(x - features.origin)]
+    return []
+
+
+def _places(problem: Problem) -> tuple[PerSource, PerTarget]:
+    """For each source and each target, a target at the nearest place. Copies name the same one."""
+    from scipy.spatial import KDTree  # it is slow to load
+
+    assert problem.sources is not None and problem.targets is not None
+    rows, columns = [], []
+    for x, y in zip(
+        *(t.numpy(force=True) for t in (problem.sources, problem.targets)), strict=True
+    ):
+        distinct, first, place = np.unique(y, True, True, axis=0)
+        # A twin stands out so far that a rough search finds it, in any dimension.
+        rows.append(first[KDTree(distinct).query(x, eps=_SEPARATION / 2)[1]])
+        columns.append(first[place.ravel()])
+    row, column = (torch.as_tensor(np.stack(t), device=problem.a.device) for t in (rows, columns))
+    return row, column
+
+
+def _plan(problem: Problem, row: PerSource, column: PerTarget) -> Plan:
+    """All the mass stays at its place. Rounding moves what does not fit there."""
+    a, b, m = problem.a, problem.b, problem.shape[2]
+    if problem.storage.is_dense:
+        mass = totals(a, row, m).maximum(totals(b, column, m))
+        density = entries(mass, row).reciprocal().nan_to_num(posinf=0)
+        return Dense((row.unsqueeze(2) == column.unsqueeze(1)) * density.unsqueeze(2))
+    arrays = (t.numpy() for t in (a, b, row, column))
+    return Sparse.of_masses(list(map(_pairs_within_places, *arrays)), a, b)
+
+
+def _pairs_within_places(
+    a: Array, b: Array, row: Array, column: Array
+) -> tuple[Array, Array, Array]:
+    from torchwot._kernels.numba.north_west import north_west  # Numba is slow to load
+
+    sources, targets = row.argsort(), column.argsort()
+    i, j, mass = north_west(a[sources], b[targets], (row[sources], column[targets]))
+    return sources[i], targets[j], mass
