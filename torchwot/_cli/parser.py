@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,6 +11,11 @@ from torchwot._io.choices import COSTS
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.14, argparse takes -1e-1 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"torchwot: error: {message}; see '{self.prog} --help'\n")
 
@@ -61,7 +67,10 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")
     add("--method", default="auto", help="such as mirror, newton or interior (default: auto)")
+    _add_table_options(command)
 
+
+def _add_table_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "the tables",
         "Each option applies to both files. For one file, put x- or y- in front: --y-weight count.",
@@ -80,12 +89,17 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         ("delimiter", str, "CHAR", "what separates cells: a character, or 'tab'"),
         ("decimal", str, "CHAR", "the decimal mark, '.' or ','"),
         ("header-row", int, "N", "the row of column names, from 1; 0 if there are none"),
+        ("first-row", _positive, "N", "the first row of data, below any units or totals"),
         ("last-row", _positive, "N", "the last row of data, above any totals or footnotes"),
+        ("missing", str, "MARK", "what stands for a missing number, such as '*'; may be repeated"),
+        ("where", str, "COLUMN=VALUE", "keep only such rows, or with != the rest; may be repeated"),
+        ("pivot", _names, "NAMES,VALUES", "turn a row for each skill into a column for each"),
     ]
     for name, kind, metavar, text in options:
-        add(f"--{name}", type=kind, metavar=metavar, help=text)
+        action = "append" if name in ("missing", "where") else "store"
+        add(f"--{name}", action=action, type=kind, metavar=metavar, help=text)
         for side in "xy":
-            add(f"--{side}-{name}", type=kind, help=argparse.SUPPRESS)
+            add(f"--{side}-{name}", action=action, type=kind, help=argparse.SUPPRESS)
     for side in ("", "x-", "y-"):
         text = argparse.SUPPRESS if side else "leave out and count the rows that lack a number"
         add(f"--{side}drop-missing", action="store_true", default=None, help=text)

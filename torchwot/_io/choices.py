@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 COSTS = ("quadratic", "ces")
 
+_MOST_SHOWN = 100
+
 
 def name_key(name: str) -> str:
     """What is left of a name when case, spaces and underscores do not count."""
@@ -19,4 +21,5 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(wrong.casefold(), names, n=1)
     if nearest:
         return f"did you mean {names[nearest[0]]!r}?"
-    return f"choose from {', '.join(map(repr, names.values()))}"
+    shown = [*map(repr, names.values())]
+    return f"choose from {', '.join(shown[:_MOST_SHOWN])}" + ", …" * (len(shown) > _MOST_SHOWN)

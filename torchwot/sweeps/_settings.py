@@ -43,7 +43,11 @@ _OPTION_KINDS = {
     "columns": list,
     "labels": list,
     "header_row": int,
+    "first_row": int,
     "last_row": int,
+    "missing": list,
+    "where": list,
+    "pivot": list,
     "drop_missing": bool,
 }
 TABLE_OPTIONS = {
@@ -64,6 +68,8 @@ def read_settings(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[
         elif name not in TABLE_OPTIONS:
             raise _unknown(str(name), value)
         elif TABLE_OPTIONS[name].kind is list:
+            if name.endswith("missing"):  # a mark may be a number, such as -99
+                value = [str(mark) for mark in (value if isinstance(value, list) else [value])]
             options[name] = _values(name, value, Key(str))
         else:
             is_sheet_number = name.endswith("sheet") and type(value) is int

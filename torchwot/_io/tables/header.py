@@ -1,7 +1,7 @@
 """Which row holds the names of the columns, and which rows are titles and footnotes."""
 
 from collections import Counter
-from itertools import takewhile
+from itertools import accumulate, takewhile, zip_longest
 
 from torchwot._io.tables.formats.sheet import Row
 from torchwot._io.tables.notation import is_missing, is_number
@@ -28,6 +28,46 @@ def split_at_header(
             f"check {options.spell('header_row')}"
         )
     return rows[:place], rows[place], rows[place + 1 :]
+
+
+def join_two_rows(
+    above: list[Row], header: Row, body: list[Row]
+) -> tuple[list[Row], Row, list[Row]] | None:
+    """The same three parts, if merged cells leave the header without some of its names."""
+    data = [row for row in body[:_SEARCHED_ROWS] if _number_places(row)]
+    used = {place for row in data for place, cell in enumerate(row.cells) if cell}
+
+    def faults(row: Row) -> int:
+        return len(used) - len({cell for k, cell in enumerate(row.cells) if cell and k in used})
+
+    if not faults(header):
+        return None
+    choices = [(above, header, row, body[1:]) for row in body[:1]]
+    choices += [(above[:-1], row, header, body) for row in above[-1:]]
+    for titles, upper, lower, rest in choices:
+        is_data = bool(_number_places(lower)) and lower is not header
+        is_title = _extent(upper) == 1
+        if lower.number == upper.number + 1 and not (is_data or is_title):
+            joined = Row(lower.number, _joined_names(upper.cells, lower.cells))
+            # A first column with no name is pandas' index, and no sign of merged cells.
+            if not faults(joined) and (lower is header or _has_gap(upper, used)):
+                return titles, joined, rest
+    return None
+
+
+def _has_gap(row: Row, used: set[int]) -> bool:
+    names = [row.cells[place] if place < len(row.cells) else "" for place in sorted(used)]
+    return "" in names[1:] or len(set(names)) < len(names)
+
+
+def _joined_names(upper: list[str], lower: list[str]) -> list[str]:
+    """The lower name, with that of its group in front if it repeats."""
+    pairs = list(zip_longest(upper, lower, fillvalue=""))
+    groups = accumulate((top for top, _ in pairs), lambda left, own: own or left)
+    return [
+        f"{group} {name}".strip() if name and lower.count(name) > 1 else name or top
+        for group, (top, name) in zip(groups, pairs, strict=True)
+    ]
 
 
 def split_at_footnotes(header: Row, body: list[Row]) -> tuple[list[Row], list[Row]]:

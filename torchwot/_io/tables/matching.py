@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torchwot._io.choices import name_key
 from torchwot._io.tables.numbers import is_identifier, is_numeric
+from torchwot._io.tables.pivoting import hint_if_long, refuse_if_long
 from torchwot._io.tables.table import Table
 
 WEIGHT_NAMES = ("weight", "weights", "count", "headcount", "mass", "frequency")
@@ -21,6 +22,8 @@ class Match(NamedTuple):
 
 
 def match_columns(x: Table, y: Table, cost: str) -> Match:
+    for table, other in ((x, y), (y, x)):
+        _refuse_if_long(table, other)
     x_names, y_names = _candidates(x), _candidates(y)
     if cost != "ces":
         return _match_coordinates(x, x_names, y, y_names)
@@ -44,6 +47,13 @@ def match_columns(x: Table, y: Table, cost: str) -> Match:
             )
         x.notes.append("no column is named 'productivity', so every firm's is 1")
     return match._replace(productivity=productivity)
+
+
+def _refuse_if_long(table: Table, other: Table) -> None:
+    wanted = table.options.columns or [name for name in other.names if is_numeric(other, name)]
+    own = set(map(_skill_key, table.names)) - set(_PRODUCTIVITY_NAMES) - set(WEIGHT_NAMES)
+    if not own & set(map(_skill_key, wanted)):
+        refuse_if_long(table, [*wanted, *filter(None, map(_skill_key, wanted))])
 
 
 def _match_coordinates(x: Table, x_names: list[str], y: Table, y_names: list[str]) -> Match:
@@ -167,4 +177,5 @@ def _mismatch(x: Table, x_names: list[str], y: Table, y_names: list[str]) -> Val
     return ValueError(
         f"cannot match the columns {x_names} of {x.source} with {y_names} of {y.source}; list them "
         f"in matching order with {x.options.spell('columns')} and {y.options.spell('columns')}"
+        f"{hint_if_long(y) or hint_if_long(x)}"
     )

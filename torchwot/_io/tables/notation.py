@@ -1,6 +1,7 @@
 """How numbers are written, with a decimal point or a decimal comma."""
 
 import re
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 MARKS = (".", ",")
@@ -30,6 +31,7 @@ _TO_PLAIN = {
 _MISSING = re.compile(
     r"|[-–—.…?:]+|\.[a-z]|n[/.]?a\.?|<na>|nan|null|none|[-+]?inf(inity)?|#.+", re.IGNORECASE
 )
+_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]00?$")
 
 
 class StoredNumber(str):
@@ -38,8 +40,26 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+class MissingMark(str):
+    """What the user has declared to stand for a missing number, such as ``*`` or ``-99``."""
+
+    __slots__ = ()
+
+
+def matcher(wanted: Iterable[str]) -> Callable[[str], bool]:
+    """Whether a cell is one of these. Case does not count, and 2020.0 is 2020."""
+
+    def key(text: str) -> str:
+        return _ZERO_DECIMALS.sub("", text.strip().casefold())
+
+    keys = set(map(key, wanted))
+    return lambda cell: key(cell) in keys
+
+
 def fits(cell: str, mark: str) -> bool:
     """Whether the cell is a number if ``mark`` is the decimal mark."""
+    if type(cell) is MissingMark:
+        return False
     return type(cell) is StoredNumber or _PATTERNS[mark].fullmatch(cell) is not None
 
 
@@ -49,7 +69,7 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether the cell is blank, or what programs and people write in place of a number."""
-    return _MISSING.fullmatch(cell) is not None
+    return type(cell) is MissingMark or _MISSING.fullmatch(cell) is not None
 
 
 def has_mark(cell: str, mark: str) -> bool:

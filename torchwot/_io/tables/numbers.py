@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchwot._io.choices import name_key
+from torchwot._io.tables.groups import warn_of_groups
 from torchwot._io.tables.notation import MARKS, fits, has_mark, is_missing, is_number, to_float
 from torchwot._io.tables.table import Table
 from torchwot._io.tables.totals import find_totals
@@ -16,8 +17,9 @@ _IDENTIFIER_NAME = re.compile(
     # Stata users run words together, but "paid" and "grid" are no identifiers.
     r"|(?i:(firm|plant|worker|person|employe[er]|hh|p)id|idcode)"
 )
-_COUNTER_NAMES = ("index", "level0", "row", "obs", "no", "no.", "nr", "nr.", "#")
+_COUNTER_NAMES = ("", "unnamed:0", "index", "level0", "row", "obs", "no", "no.", "nr", "nr.", "#")
 _ZERO_PADDED = re.compile(r"0\d+")
+_MOST_MARKS_SHOWN = 5
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -36,19 +38,29 @@ def is_identifier(table: Table, name: str) -> bool:
     cells = table.cells[name]
     if _IDENTIFIER_NAME.fullmatch(name):
         return True
-    if (
-        name_key(name) in _COUNTER_NAMES
-        and all(map(str.isdigit, cells.iloc[:-1]))
-        and cells.is_unique
-    ):
+    if is_row_counter(table, name):
         return True
     return any(map(_ZERO_PADDED.fullmatch, cells)) and all(
         map(str.isdigit, filter(is_number, cells))
     )
 
 
+def is_row_counter(table: Table, name: str) -> bool:
+    cells = table.cells[name]
+    is_named_so = name_key(name) in _COUNTER_NAMES
+    return is_named_so and all(map(str.isdigit, cells.iloc[:-1])) and cells.is_unique
+
+
 def read_numbers(table: Table, names: list[str], weight: str | None) -> Numbers:
     """Every cell must be a finite number with only one reading, or in a row that is left out."""
+    numbers, mark = parse_numbers(table, names)
+    found = _complete_rows(table, numbers.drop(find_totals(table, numbers, mark, weight)))
+    warn_of_groups(table, found.frame, weight)
+    return found
+
+
+def parse_numbers(table: Table, names: list[str]) -> tuple[pd.DataFrame, str]:
+    """With NaN for what is missing, and the decimal mark."""
     cells = table.cells[names]
     fitting = {mark: cells.map(fits, mark=mark).astype(bool) for mark in MARKS}
     present = fitting["."] | fitting[","]
@@ -72,7 +84,7 @@ def read_numbers(table: Table, names: list[str], weight: str | None) -> Numbers:
             f"{separator!r} separates thousands: {cells.at[place]!r} in row {place[0]} "
             f"is {numbers.at[place]:.15g}"
         )
-    return _complete_rows(table, numbers.drop(find_totals(table, numbers, mark, weight)))
+    return numbers, mark
 
 
 def first_place(chosen: pd.DataFrame) -> tuple[int, str] | None:
@@ -105,8 +117,13 @@ def _require_numbers(table: Table, spoilt: pd.DataFrame) -> None:
     fixes = ["correct it"]
     if is_missing(cell):
         fixes.append(f"leave out such rows with {table.options.style('drop_missing')}")
+    else:
+        marks = pd.unique(table.cells[spoilt.columns].to_numpy()[spoilt.to_numpy()])
+        option = table.options.style("missing")
+        declared = " ".join(f'{option} "{mark[:60]}"' for mark in marks[:_MOST_MARKS_SHOWN])
+        fixes.append(f"if it stands for a missing number, say so with {declared}")
     if row == table.cells.index[0] and not any(map(is_number, table.cells.loc[row])):
-        fixes[0] = "delete this row"
+        fixes[0] = f"delete this row, or start below it with {spell('first_row')} {row + 1}"
         fixes.append(f"if it holds the column names set {spell('header_row')}")
     elif row == table.cells.index[-1] and spoilt.loc[row].sum() > min(1, spoilt.shape[1] - 1):
         fixes.append(f"end the table above this row with {spell('last_row')} {row - 1}")

@@ -19,8 +19,13 @@ class TableOptions:
     decimal: str | None = None
     header_row: int | None = None
     last_row: int | None = None
+    first_row: int | None = None
+    missing: list[str] | None = None
+    where: list[str] | None = None
+    pivot: list[str] | None = None
     productivity: str | None = None  # of the firms alone
     side: str = "x"
+    shared: tuple[str, ...] = ()  # the conditions and the pivot that were given for both tables
     style: Callable[[str], str] = str  # from ``x_weight`` to what this user types
 
     def spell(self, option: str, side: str | None = None) -> str:
@@ -30,7 +35,7 @@ class TableOptions:
         return f"{self.spell(option, 'x')} and {self.spell(option, 'y')} apply to one file each"
 
 
-OPTION_NAMES = tuple(field.name for field in fields(TableOptions)[:-3])  # each has an x_ and a y_
+OPTION_NAMES = tuple(field.name for field in fields(TableOptions)[:-4])  # each has an x_ and a y_
 
 
 def options_for(
@@ -41,6 +46,20 @@ def options_for(
     for name in OPTION_NAMES:
         own = settings.get(f"{side}_{name}")
         chosen[name] = settings.get(name) if own is None else own
+    for name in ("missing", "where"):  # these add up
+        chosen[name] = [*(settings.get(name) or ()), *(settings.get(f"{side}_{name}") or ())]
+    if (pivot := chosen["pivot"]) and len(pivot) == 1:
+        chosen["pivot"] = pivot = pivot[0].split(",")
+    if pivot is not None and not len(pivot) == len(set(pivot)) == 2:
+        raise ValueError(
+            f"{style('pivot')} takes two columns, that of the names and that of the values, "
+            f"got {pivot}"
+        )
+    is_pivot_shared = pivot and settings.get(f"{side}_pivot") is None
+    chosen["shared"] = (
+        *(settings.get("where") or ()),
+        *[",".join(pivot or ())] * bool(is_pivot_shared),
+    )
     if chosen["delimiter"] in ("tab", r"\t"):
         chosen["delimiter"] = "\t"
     if side == "x":

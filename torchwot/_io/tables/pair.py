@@ -8,7 +8,9 @@ import pandas as pd
 from torchwot._io.choices import name_key
 from torchwot._io.tables.matching import WEIGHT_NAMES, match_columns, weight_column
 from torchwot._io.tables.notation import is_number
-from torchwot._io.tables.numbers import first_place, is_numeric, read_numbers
+from torchwot._io.tables.numbers import first_place, is_numeric, is_row_counter, read_numbers
+from torchwot._io.tables.pivoting import pivoted
+from torchwot._io.tables.selection import selected
 from torchwot._io.tables.table import Table
 
 _TIME_NAMES = ("year", "wave", "date", "period")
@@ -48,12 +50,20 @@ class Side:
     def warnings(self) -> list[str]:
         return [f"{self.table.source}: {warning}" for warning in self.table.warnings]
 
-    def row_names(self) -> list[str]:
-        """The first column of labels that tells the rows apart, or else their row numbers."""
-        cells = self.table.cells
+    def naming_columns(self) -> list[str]:
+        """The columns of labels that tell the rows apart, from the best to the worst."""
+        table, cells = self.table, self.table.cells
         unique = [name for name in self.labels if cells[name].is_unique and all(cells[name])]
-        # Words are better names than an index, or than a measure that happens never to repeat.
-        unique.sort(key=lambda name: is_numeric(self.table, name) + is_number(cells[name].iloc[0]))
+
+        def rank(name: str) -> tuple[bool, ...]:
+            # Words are best, then codes, a counter, and a measure that happens never to repeat.
+            is_code = is_number(cells[name].iloc[0])
+            return is_numeric(table, name), is_row_counter(table, name), is_code
+
+        return sorted(unique, key=rank)
+
+    def row_names(self) -> list[str]:
+        cells, unique = self.table.cells, self.naming_columns()
         return list(cells[unique[0]]) if unique else [f"row {number}" for number in cells.index]
 
     def column_or_ones(self, name: str | None) -> np.ndarray:
@@ -69,6 +79,9 @@ class Pair:
 
 def read_pair(x_table: Table, y_table: Table, cost: str) -> Pair:
     _refuse_same_sheet(x_table, y_table)
+    x_table, y_table = (pivoted(selected(table)) for table in (x_table, y_table))
+    for given in x_table.skipped.keys() & y_table.skipped.keys():
+        raise y_table.skipped[given]
     match = match_columns(x_table, y_table, cost)
     x = _read_side(x_table, match.x, match.productivity, cost)
     y = _read_side(y_table, match.y, None, cost)

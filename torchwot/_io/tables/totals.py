@@ -58,12 +58,17 @@ def find_totals(table: Table, numbers: pd.DataFrame, mark: str, weight: str | No
         evidence = weigh(row, [row])
         reason = f"its {evidence.sums[-1]!r} is the sum" if evidence.sums else "it is the mean"
         if row not in labelled and (evidence.is_likely or weight in evidence.sums):
-            fix = "delete it" if row == rows[0] else f"set {option} to {row - 1}"
+            fix = f"set {option} to {row - 1}"
+            if row == rows[0]:
+                fix = f"set {table.options.spell('first_row')} to {row + 1}"
             table.warnings.append(
                 f"row {row} was kept, though {reason} of the other rows; if it holds totals, {fix}"
             )
     if subtotals := [row for row in labelled if row in numbers.index[:-1]]:
-        table.warnings.append(f"rows labelled as totals were kept: {subtotals[:10]}; delete them")
+        table.warnings.append(
+            f"rows labelled as totals were kept: {subtotals[:10]}; delete them, or choose rows "
+            f"with {table.options.style('where')} COLUMN=VALUE"
+        )
     return []
 
 

@@ -14,6 +14,7 @@ _NOT_READ = {
     b"$FL2@(#)": "an SPSS file",
     b"$FL3@(#)": "an SPSS file",
     bytes(12) + b"\xc2\xea\x81\x60": "a SAS file",
+    b"HEADER RECORD*******LIB": "a SAS transport file",
     b"X\n\0\0\0": "an R file",
     b"RDX2\n": "an R file",
     b"RDX3\n": "an R file",
