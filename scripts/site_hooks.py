@@ -19,6 +19,8 @@ OPTIONS = {
 }
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+_CODE = re.compile(r"<code>.*?</code>", re.S)
+_OPTION = re.compile(r"(?<=[\s>])--[a-z][a-z-]*")  # a browser would break a line at its dashes
 _LINK_OUTSIDE = re.compile(r"\]\(\.\./((?:experiments|scripts|tests|torchwot)/[^)#]+)\)")
 
 
@@ -59,4 +61,14 @@ def on_page_content(content, page, **context):
             raise PluginError(f"{page.file.src_uri}: cannot typeset {latex.strip()}")
         return mathml.replace("<mo>&#x02016;", '<mo stretchy="false">&#x02016;')
 
-    return _FORMULA.sub(typeset, content)
+    def keep_options_whole(code):
+        return _OPTION.sub(r'<span class="option">\g<0></span>', code[0])
+
+    return _CODE.sub(keep_options_whole, _FORMULA.sub(typeset, content))
+
+
+def on_post_build(config):
+    """Write the search index as a script too, which docs/search/main.js can load from a folder."""
+    index = Path(config.site_dir, "search", "search_index.json")
+    script = f"var searchIndex = {index.read_text(encoding='utf-8')};\n"
+    index.with_suffix(".js").write_text(script, encoding="utf-8")
