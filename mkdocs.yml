@@ -9,6 +9,7 @@ nav:
       - tutorials/weak-transport.md
       - tutorials/training.md
       - tutorials/wages.md
+      - tutorials/counterfactuals.md
   - The library:
       - choosing.md
       - solutions.md
@@ -17,6 +18,7 @@ nav:
       - from-pot.md
   - Economics:
       - economics.md
+      - estimation.md
       - command-line.md
       - tables.md
       - sweeps.md

@@ -37,7 +37,7 @@ def rows(name):
 
 def test_no_arguments_print_help(capsys):
     assert main([]) == 0
-    assert "{solve,sweep,compile}" in capsys.readouterr().out
+    assert "{solve,sweep,estimate,compare,compile}" in capsys.readouterr().out
 
 
 def test_it_runs_as_a_module_and_is_a_console_script():

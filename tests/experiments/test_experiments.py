@@ -1,7 +1,9 @@
 import pytest
 import torch
 from matplotlib.image import imread
+from scipy import stats
 
+import torchwot
 from experiments import (
     colours,
     digits,
@@ -57,28 +59,34 @@ def test_every_loss_in_the_race_improves_on_the_untrained_generator(tmp_path):
     assert_is_a_picture(tmp_path / "race.png")
 
 
-def test_estimation_recovers_both_parameters_to_one_percent(tmp_path):
-    final = estimation.main(["--quick", "--out", str(tmp_path)])
+def test_estimation_recovers_both_parameters_and_the_noise(tmp_path):
+    fit = estimation.main(["--quick", "--out", str(tmp_path)])
     for name, truth in estimation.TRUTH.items():
-        assert final[name] == pytest.approx(truth, rel=0.01)
-    assert final["residual"] == pytest.approx(estimation.NOISE, rel=0.15)
+        assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < 0.2
+    assert list(fit.residual_sd.values()) == pytest.approx([estimation.NOISE] * 2, rel=0.25)
     assert_is_a_picture(tmp_path / "estimation.png")
 
 
-def test_the_economys_gradient_agrees_with_finite_differences():
-    markets, observed = estimation.simulate(2, 8)
+def test_the_gradient_through_both_layers_agrees_with_finite_differences():
+    markets, _ = estimation.simulate(2, 8)
+    jobs = torch.tensor([[0.9, 0.4], [0.7, 0.7], [0.4, 0.9]], dtype=torch.float64)
 
-    def misfit(zeta, sigma):
-        return (estimation.Economy(costs.CES(zeta, sigma))(markets) - observed).square().mean()
+    def spread(zeta, sigma):
+        layer = torchwot.WOTLayer(costs.CES(zeta, sigma), unnormalized=True, reg=0.02, tol=1e-9)
+        solution = layer(*markets)
+        wages = torchwot.WageLayer(True, "hull")(jobs, markets.y, solution.potential_b)
+        return torch.cat([wages, solution.sizes], -1).log().square().mean()
 
     point = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.6, 0.2)]
-    assert torch.autograd.gradcheck(misfit, point, eps=1e-3, atol=0, rtol=1e-3)
+    assert torch.autograd.gradcheck(spread, point, eps=1e-3, atol=0, rtol=1e-3)
 
 
 def test_the_intervals_cover_about_as_often_as_they_claim(tmp_path):
     table = standard_errors.main(["--quick", "--out", str(tmp_path)])
-    assert (table["coverage"] >= 0.85).all()  # of 60 samples, which is 3.5 standard errors short
-    torch.testing.assert_close(table["standard error"], table["its spread"], rtol=0.3, atol=0)
+    # Of 10 samples. With right standard errors, each of these fails once in a thousand runs.
+    assert (table["coverage"] >= 0.7).all()
+    low, high = stats.chi2.interval(0.999, 20)
+    assert low < 10 * table["mean score²"].sum() < high
     assert_is_a_picture(tmp_path / "standard_errors.png")
 
 

@@ -22,7 +22,7 @@ from torchwot._api.solution import Solution
 from torchwot._problem import Clouds
 from torchwot._runtime.checks import Array, as_tensor
 
-_TOTALS_AGREE_WITHIN = 1e-6  # wider accepts rounder tables, and hides more wrong ones
+TOTALS_AGREE_WITHIN = 1e-6  # wider accepts rounder tables, and hides more wrong ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Masses:
         sources, targets = _total("a", a, clouds.a, clouds), _total("b", b, clouds.b, clouds)
         if options.unnormalized:
             return Masses(sources, targets / sources)
-        differs = (sources - targets).abs() > _TOTALS_AGREE_WITHIN * sources
+        differs = (sources - targets).abs() > TOTALS_AGREE_WITHIN * sources
         if differs.any():
             first, second = (float(total.detach()[differs][0]) for total in (sources, targets))
             raise ValueError(

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from torchwot import ConvergenceWarning, Solution, Status
-from torchwot._io.tables.solved import SolvedColumns, solved_columns
+from torchwot._io.tables.solved import SolvedColumns
 from torchwot._runtime.status import silenced
+from torchwot.economics._optimal_plans import Freedom
 
 DEFAULT_TOL = 1e-4  # what counts as converged
 
@@ -22,50 +23,84 @@ _TIGHTEST_TOL = 1e-13
 _MOST_STEPS = 200  # a Newton method needs far fewer, and no other method gets there
 # Past these the last digits take gigabytes or minutes: pairs, and pairs times the shorter side.
 _MOST_PAIRS, _MOST_WORK = 2**24, 2**33
-_FEWEST_DIGITS, _MOST_DIGITS = 4, 12
+_MOST_DIGITS = 12
+_DIGITS_OF_A_CHOICE = 4  # for a size that is one of many, and for the ends of its range
 
 
 class Answer(NamedTuple):
     solution: Solution
     columns: SolvedColumns
     errors: dict[str, float] | None  # the largest of each column, if they were estimated
+    freedom: Freedom
+
+
+class Problem(NamedTuple):
+    solve: Callable[..., Solution]  # takes the tolerances
+    columns: Callable[[Solution], SolvedColumns]
+    freedom: Callable[[Solution], Freedom]
 
 
 def is_affordable(n: int, m: int) -> bool:
     return n * m <= _MOST_PAIRS and n * m * min(n, m) <= _MOST_WORK
 
 
-def plain_answer(solution: Solution, skills: list[str]) -> Answer:
-    return Answer(solution, solved_columns(solution, skills), None)
+def plain_answer(problem: Problem, solution: Solution) -> Answer:
+    columns, freedom = problem.columns(solution), problem.freedom(solution)
+    if freedom.size_range is not None:
+        columns = _with_size_range(columns, freedom.size_range, 0)
+    return Answer(solution, columns, None, freedom)
 
 
-def refined_answer(solve: Callable[..., Solution], skills: list[str]) -> Answer:
+def refined_answer(problem: Problem) -> Answer:
+    solve = problem.solve
     with silenced(ConvergenceWarning):
         best = solve(tol=_TIGHTEST_TOL, max_iter=_MOST_STEPS)
     if not best.gap <= DEFAULT_TOL * best.value.abs() and not best.converged:
         # The value may be 0, so let the usual rule decide. It starts from the plan so far.
         usual = solve(tol=DEFAULT_TOL, init=best if best.gap.isfinite() else None)
         if not usual.converged or usual.gap < best.gap:
-            return plain_answer(usual, skills)
+            return plain_answer(problem, usual)
     best = replace(
         best,
         converged=torch.ones_like(best.converged),
         status=torch.full_like(best.status, Status.CONVERGED),
     )
-    columns, others = solved_columns(best, skills), solved_columns(_looser(solve, best), skills)
+    columns, others = problem.columns(best), problem.columns(_looser(solve, best))
     found, other = columns.x | columns.y, others.x | others.y
     scales = {name: float(np.abs(values).max()) for name, values in found.items()}
     # Profits are what wages leave, so where they are all 0 they hold the wages' rounding error.
     scales["profit"] = max(scales["profit"], scales["wage"])
+    changes = {name: np.abs(values - other[name]) for name, values in found.items()}
+    freedom, disagreement = problem.freedom(best), 0.0
+    if (ends := freedom.size_range) is not None:
+        # Two solves may choose different sizes, which is no error. A range follows the aggregates.
+        aggregates = [name for name in columns.x if name.startswith("aggregate_")]
+        drift = max(changes[name].max() / (scales[name] or 1) for name in aggregates)
+        disagreement = changes["size"][np.isnan(ends[:, 0])].max(initial=0)
+        changes["size"] = np.where(ends[:, 0] == ends[:, 1], changes["size"], drift * found["size"])
     errors = {
-        name: max(float(np.abs(values - other[name]).max()), _unit(scales[name], _MOST_DIGITS) / 2)
-        for name, values in found.items()
+        name: max(float(change.max()), _unit(scales[name], _MOST_DIGITS) / 2)
+        for name, change in changes.items()
     }
-    rounded = (
-        {name: _rounded(values, errors[name], scales[name]) for name, values in side.items()}
-        for side in columns
+    columns = SolvedColumns(
+        *({name: rounded(values, errors[name]) for name, values in s.items()} for s in columns)
     )
-    return Answer(best, SolvedColumns(*rounded), errors)
+    if ends is not None:
+        columns = _with_size_range(columns, ends, max(errors["size"], disagreement))
+    return Answer(best, columns, errors, freedom)
+
+
+def _with_size_range(columns: SolvedColumns, ends: np.ndarray, error: float) -> SolvedColumns:
+    sizes, is_unique = columns.x["size"], ends[:, 0] == ends[:, 1]
+    error = max(error, error_of_a_choice(sizes[~is_unique]))
+    firms = {"profit": columns.x["profit"]}
+    for name, values in {"size": sizes, "size_min": ends[:, 0], "size_max": ends[:, 1]}.items():
+        firms[name] = np.where(is_unique, sizes, rounded(values, error))
+    return columns._replace(x=firms | {k: v for k, v in columns.x.items() if k not in firms})
+
+
+def error_of_a_choice(sizes: np.ndarray) -> float:
+    return 0.49 * _unit(sizes.max(initial=0), _DIGITS_OF_A_CHOICE)  # it leaves the last digit
 
 
 def _looser(solve: Callable[..., Solution], best: Solution) -> Solution:
@@ -83,7 +118,19 @@ def _unit(scale: float, digits: int) -> float:
     return 10.0 ** (math.floor(math.log10(scale or 1)) + 1 - digits)
 
 
-def _rounded(values: np.ndarray, error: float, scale: float) -> np.ndarray:
-    unit = min(2 * error, _unit(scale, _FEWEST_DIGITS))
-    decimals = math.floor(-math.log10(unit) + 1e-9)
-    return np.array([round(value, decimals) + 0.0 for value in values.tolist()])
+def decimals(error: float) -> int:
+    """The most whose last is not changed by such an error."""
+    return math.floor(-math.log10(2 * error) + 1e-9)
+
+
+def rounded(values: np.ndarray, error: float) -> np.ndarray:
+    places = decimals(error)
+    return np.array([round(value, places) + 0.0 for value in values.tolist()])
+
+
+def significant(value: float, error: float, most: int) -> str:
+    """With the digits that the error leaves, and at least one."""
+    if not (math.isfinite(value) and value and error > 0):
+        return f"{value:.{most}g}"
+    digits = decimals(min(error, abs(value))) + math.floor(math.log10(abs(value))) + 1
+    return f"{float(f'{value:.{min(most, max(1, digits))}g}'):.{max(most, 12)}g}"

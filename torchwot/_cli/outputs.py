@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchwot import Solution
-from torchwot._io.files import remove
+from torchwot._io.files import protect_inputs, remove, require_writable
 from torchwot._io.tables.pair import Pair
 from torchwot._io.tables.solved import (
     X_SOLVED,
@@ -32,6 +32,15 @@ _MATCHES_PER_POINT = 4  # a sparse plan has fewer, and is then written whole at 
 class Matches(NamedTuple):
     rows: int
     mass_left_out: float
+
+
+def prepare(out: Path, files: list[str], inputs: list[Path]) -> None:
+    """Whatever could stop the results from being written is tried before the work."""
+    protect_inputs(inputs, [out / name for name in files])
+    if out.is_file():
+        raise ValueError(f"--out must be a folder, and {out} is a file")
+    out.mkdir(parents=True, exist_ok=True)
+    require_writable(out / name for name in files)
 
 
 def remove_earlier_results(out: Path, keep: list[Path]) -> None:
@@ -60,9 +69,10 @@ def write_tables(out: Path, pair: Pair, columns: SolvedColumns) -> list[str]:
     return notes
 
 
-def write_matches(out: Path, pair: Pair, solution: Solution) -> Matches:
+def write_matches(out: Path, pair: Pair, solution: Solution, head_counts: bool) -> Matches:
     """A row for each pair that matters. Of a plan that is too dense, the largest are kept."""
-    a, b = (weights / weights.sum() for weights in pair.arrays[2:])
+    total = pair.arrays[3].sum() if head_counts else 1
+    a, b = (total * weights / weights.sum() for weights in pair.arrays[2:])
     most = max(SPREADSHEET_ROWS - 1, _MATCHES_PER_POINT * (len(a) + len(b)))
     parts: list[pd.DataFrame] = []
     least, left_out = _NEGLIGIBLE, 0.0

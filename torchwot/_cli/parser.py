@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -31,6 +32,11 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose, add_options in (
         ("solve", "match the rows of two tables", _add_solve_options),
         ("sweep", "solve a grid of problems, resuming where it stopped", _add_sweep_options),
+        (
+            "estimate",
+            "fit a production function to observed wages and sizes",
+            _add_estimate_options,
+        ),
     ):
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
@@ -40,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("--device", default="cpu", help="such as cuda or cuda:1 (default: cpu)")
         add("--no-progress", action="store_true", help="hide the progress bar")
         add_options(command)
+    _add_compare(commands)
     purpose = "compile the loops for this CPU now, so that no solve has to wait for them"
     place = "They are kept in TORCHWOT_CACHE_DIR, or else in the user's cache folder."
     commands.add_parser(
@@ -48,10 +55,32 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_compare(commands: Any) -> None:
+    purpose = "show what changed between two results of solve"
+    add = commands.add_parser(
+        "compare", help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+    ).add_argument
+    add("before", type=Path, metavar="BEFORE", help="the folder of one solve")
+    add("after", type=Path, metavar="AFTER", help="that of another, with the same labels")
+    add("--out", type=Path, metavar="DIR", help="a folder for the tables and a picture")
+
+
+def _add_estimate_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the observations").add_argument
+    purpose = "the column of Y that holds them (default: wage)"
+    add("--wage", "--wages", default="wage", metavar="NAME", help=purpose)
+    add("--size", "--sizes", metavar="NAME", help="the column of X that holds them, if any")
+
+    add = command.add_argument_group("the model, which is CES in WOTUK").add_argument
+    add("--productivity", metavar="NAME", help="the column of X that holds it")
+    add("--zeta", type=float, help="hold the returns to scale at this value")
+    add("--sigma", type=float, help="hold the CES exponent at this value")
+    _add_market_options(add)
+    _add_table_options(command)
+
+
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("x", type=Path, metavar="X", help="the sources, or firms: CSV, .xlsx, .dta or .parquet")
-    add("y", type=Path, metavar="Y", help="the targets, or workers")
     add("--plan", action="store_true", help="also write plan.csv, the whole matrix of matches")
     add("--plots", action="store_true", help="also draw plots (needs matplotlib)")
 
@@ -62,7 +91,7 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add("--zeta", type=float, help="CES returns to scale, in (0, 1] (default: 0.5)")
     add("--sigma", type=float, help="CES exponent, 1 - 1/elasticity, at most 1 (default: 0.5)")
     add("--unnormalized", "--wotuk", action="store_true", help="leave firms' sizes free (WOTUK)")
-    add("--reg", type=float, default=0.0, help="the weight of the entropic term (default: 0)")
+    _add_market_options(add)
     add("--tol", type=float, help="the relative gap to reach (default: the least that is quick)")
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")
@@ -70,7 +99,16 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     _add_table_options(command)
 
 
+def _add_market_options(add: Callable[..., Any]) -> None:
+    purpose = "weights are numbers of firms and of people, and are not scaled to shares"
+    add("--head-counts", action="store_true", help=purpose)
+    add("--reg", type=float, default=0.0, help="the weight of the entropic term (default: 0)")
+
+
 def _add_table_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("x", type=Path, metavar="X", help="the sources, or firms: CSV, .xlsx, .dta or .parquet")
+    add("y", type=Path, metavar="Y", help="the targets, or workers")
     add = command.add_argument_group(
         "the tables",
         "Each option applies to both files. For one file, put x- or y- in front: --y-weight count.",

@@ -42,7 +42,23 @@ def choose(pair: Pair, cost: str, unnormalized: bool) -> Drawings:
     return drawings
 
 
+def is_available() -> bool:
+    try:
+        _matplotlib("figure")
+    except ImportError:
+        return False
+    return True
+
+
 def draw(out: Path, drawings: Drawings, solution: Solution) -> None:
+    def on_one_axes(drawing: Callable[..., Any]) -> Callable[[Any], Any]:
+        return lambda figure: drawing(solution, ax=figure.subplots())
+
+    save(out, {name: on_one_axes(drawing) for name, drawing in drawings.items()})
+
+
+def save(out: Path, drawings: Drawings) -> None:
+    """Each of these drawings takes a figure."""
     if not drawings:
         return
     installed = _matplotlib("font_manager").get_font_names()
@@ -54,7 +70,7 @@ def draw(out: Path, drawings: Drawings, solution: Solution) -> None:
         for name, drawing in drawings.items():
             # A bare figure needs no display, as pyplot may.
             figure = _matplotlib("figure").Figure(figsize=(6.5, 4.8), layout="constrained")
-            drawing(solution, ax=figure.subplots())
+            drawing(figure)
             with replacing(out / name) as file:
                 figure.savefig(file, format="png", dpi=150)
     # matplotlib warns once for each letter and plot.

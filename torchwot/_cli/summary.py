@@ -3,16 +3,30 @@
 import math
 import textwrap
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from torchwot import Status, __version__, costs
-from torchwot._cli.accuracy import DEFAULT_TOL, Answer
+from torchwot._cli.accuracy import DEFAULT_TOL, Answer, significant
 from torchwot._cli.outputs import MATCHES, Matches
 from torchwot._io.tables.pair import Pair, Side
+from torchwot._io.tables.solved import X_SOLVED, free_names
+from torchwot.economics._inequality import measures_where_defined
 
-_SETTINGS = ("cost", "unnormalized", "reg", "method", "tol", "atol", "max_iter", "device")
+_MODEL = ("cost", "unnormalized", "head_counts", "reg")
+_SETTINGS = (*_MODEL, "method", "tol", "atol", "max_iter", "device")
 _WIDTH = 100
+
+INEQUALITY = {
+    "mean": "mean wage",
+    "gini": "Gini",
+    "log_variance": "variance of logs",
+    "p90_p10": "P90/P10",
+}
 
 
 def summarize(
@@ -38,50 +52,92 @@ def summarize(
         "status": Status(int(solution.status)).name.lower(),
         "n_iter": solution.n_iter.item(),
         "estimated_errors": answer.errors,
+        "unique": {
+            part: None if is_free is None else not is_free
+            for part, is_free in zip(("matches", "sizes"), answer.freedom, strict=False)
+        },
+        "inequality": _inequality(pair, answer, settings),
         "matches": matches._asdict(),
         "settings": settings,
-        "x": _describe(pair.x) | {"productivity": pair.x.productivity},
-        "y": _describe(pair.y),
+        "x": describe(pair.x, answer.columns.x) | {"productivity": pair.x.productivity},
+        "y": describe(pair.y, answer.columns.y),
         "files": files,
         "torchwot_version": __version__,
     }
-    return facts | {"notes": [*_meaning(settings), _accuracy(facts), _coverage(matches)]}
+    notes = [
+        *_meaning(settings),
+        *_shares_alone(settings, pair),
+        *_spread(facts),
+        _accuracy(facts),
+        *_uniqueness(facts, pair, answer),
+        _coverage(matches, pair.arrays[3].sum() if arguments.head_counts else 1),
+    ]
+    return facts | {"notes": notes}
+
+
+def _inequality(pair: Pair, answer: Answer, settings: dict[str, Any]) -> dict[str, Any] | None:
+    """None if wages have no level. A measure that is not finite is None too."""
+    if not (settings["cost"] == "ces" and settings["unnormalized"]):
+        return None
+    wages, people = answer.columns.y["wage"], pair.arrays[3]
+    measures = measures_where_defined(torch.tensor(wages), torch.tensor(people))
+    found = {"mean": np.average(wages, weights=people)} | measures
+    return {name: float(v) if math.isfinite(v) else None for name, v in found.items()}
+
+
+def relative_error(facts: dict[str, Any]) -> float:
+    """That of wages and sizes, by a rule of thumb, where none was estimated."""
+    if facts["gap"] is None or not math.isfinite(facts["gap"]):
+        return 1.0
+    # Near the optimum the value is flat, so its error is about the square of theirs.
+    return min(1, 5 * math.sqrt(facts["gap"] / max(abs(facts["value"]), facts["gap"], 1e-300)))
+
+
+def inequality_error(facts: dict[str, Any]) -> float:
+    """That of a wage, over the mean wage."""
+    errors, mean = facts["estimated_errors"], facts["inequality"]["mean"]
+    return errors["wage"] / mean if errors and mean else relative_error(facts)
+
+
+def bulleted(notes: list[str]) -> list[str]:
+    indents: dict[str, Any] = {"initial_indent": "- ", "subsequent_indent": "  "}
+    return [textwrap.fill(note, _WIDTH, break_on_hyphens=False, **indents) for note in notes]
 
 
 def as_text(facts: dict[str, Any], out: Path) -> str:
     settings = facts["settings"]
     model = "WOTUK" if settings["unnormalized"] else "WOT"
     outcome = "converged" if facts["converged"] else f"NOT converged ({facts['status']})"
+    value = significant(facts["value"], facts["gap"], 8)
     result = (
-        f"{model}, {settings['cost']}: value {facts['value']:.8g}, gap {facts['gap']:.2g}, "
+        f"{model}, {settings['cost']}: value {value}, gap {facts['gap']:.2g}, "
         f"{outcome} after {facts['n_iter']} steps"
     )
-    notes = (
-        textwrap.fill(
-            note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
-        )
-        for note in facts["notes"]
-    )
+    notes = bulleted(facts["notes"])
     return "\n".join(["", result, *notes, f"wrote {', '.join(facts['files'])} in {out}"])
 
 
 def _meaning(settings: dict[str, Any]) -> list[str]:
     entropy = ", with the entropic term" * bool(settings["reg"])
+    is_total = settings["head_counts"]
     if settings["cost"] == "ces":
         elasticity = "infinite" if settings["sigma"] == 1 else f"{settings['elasticity']:.4g}"
         notes = [
-            f"The value is output per firm{entropy}. The optimum is proven within the gap.",
+            f"The value is {'total output' if is_total else 'output per firm'}{entropy}. "
+            "The optimum is proven within the gap.",
             f"σ = {settings['sigma']:g} is the CES exponent, so the elasticity of substitution "
             f"1 / (1 − σ) is {elasticity}. ζ = {settings['zeta']:g} is the returns to scale.",
         ]
     else:
         notes = [
-            "The value is the mean squared distance from a source to the aggregate of its matches"
-            f"{entropy}. The optimum is proven within the gap. Wages and profits are "
+            f"The value is the {'total' if is_total else 'mean'} squared distance from a source to "
+            f"the aggregate of its matches{entropy}. "
+            "The optimum is proven within the gap. Wages and profits are "
             "shares of this cost, so lower is better."
         ]
     if settings["unnormalized"]:
-        return [*notes, "Firms choose their size (WOTUK). A size of 1 is the average."]
+        unit = "A size is a number of people." if is_total else "A size of 1 is the average."
+        return [*notes, f"Firms choose their size (WOTUK). {unit}"]
     return [
         *notes,
         "Every firm has the same size (WOT), so any constant could move between wages and profits. "
@@ -90,32 +146,79 @@ def _meaning(settings: dict[str, Any]) -> list[str]:
     ]
 
 
+def _shares_alone(settings: dict[str, Any], pair: Pair) -> list[str]:
+    if settings["head_counts"] or not settings["unnormalized"]:
+        return []
+    return [
+        "Only the shares of the weights matter, so twice as many people would earn the same wages. "
+        "To ask what a change of supply does, add --head-counts."
+    ] * bool(pair.x.weight or pair.y.weight)
+
+
+def _spread(facts: dict[str, Any]) -> list[str]:
+    measures = facts["inequality"]
+    if not (measures and facts["converged"]):
+        return []
+    error = inequality_error(facts)
+    parts = [
+        f"{words} {significant(measures[name], error * max(1, measures[name]), 4)}"
+        for name, words in INEQUALITY.items()
+        if name != "mean" and measures[name] is not None
+    ]
+    return [f"Inequality of wages: {', '.join(parts)}."] * bool(parts)
+
+
+def _uniqueness(facts: dict[str, Any], pair: Pair, answer: Answer) -> list[str]:
+    unique, ends = facts["unique"], answer.freedom.size_range
+    remedy = "A small --reg makes the answer unique."
+    if ends is None:
+        notes = [f"The matches are not unique: {MATCHES} is one of many optimal plans."]
+        notes *= unique["matches"] is False
+        if doubted := [part for part, is_unique in unique.items() if is_unique is None]:
+            notes.append(f"The {' and '.join(doubted)} may not be unique, which was not checked.")
+        return [" ".join([*notes, remedy])] * bool(notes)
+    columns, names = answer.columns.x, facts["x"]["added"]
+    opening = "Sizes and matches are not unique, and the tables show one of many optimal plans."
+    places = f"{names['size_min']} and {names['size_max']} in {X_SOLVED}"
+    if count := np.isnan(ends[:, 0]).sum():
+        return [
+            f"{opening} Up to {count} firms could have other sizes. Their ranges would take too "
+            f"long to find, so {places} are blank for them. {remedy}"
+        ]
+    widest = int(np.ptp(ends, axis=1).argmax())
+    low, high = (columns[end][widest] for end in ("size_min", "size_max"))
+    return [
+        f"{opening} For {pair.x.row_names()[widest]}, any size from {low:g} to {high:g} is "
+        f"optimal; {places} give each firm's range. {remedy}"
+    ]
+
+
 def _accuracy(facts: dict[str, Any]) -> str:
     if errors := facts["estimated_errors"]:
-        sizes = f" and {errors['size']:.0e} in a size" * facts["settings"]["unnormalized"]
+        size = "a size" if facts["unique"]["sizes"] is not False else "a size that is unique"
+        sizes = f" and {errors['size']:.0e} in {size}" * facts["settings"]["unnormalized"]
         return (
             f"The largest error is estimated at {errors['wage']:.0e} in a wage{sizes}, and the "
             "tables are rounded to match."
         )
     if not facts["converged"]:
         return "Wages and sizes may be far off, as the solve did not converge."
-    # Near the optimum the value is flat, so its error is about the square of theirs.
-    share = math.sqrt(facts["gap"] / max(abs(facts["value"]), facts["gap"], 1e-300))
-    advice = " For more accurate ones, try --tol 1e-10." * (share > 1e-4)
+    share = relative_error(facts)
+    advice = " For more accurate ones, try --tol 1e-10." * (share > 5e-4)
     return (
         "The gap bounds the value alone. As a rule of thumb, wages and sizes are accurate to "
-        f"about {min(1, 5 * share):.0e} of the largest, whatever digits the tables show.{advice}"
+        f"about {share:.0e} of the largest, whatever digits the tables show.{advice}"
     )
 
 
-def _coverage(matches: Matches) -> str:
+def _coverage(matches: Matches, total: float) -> str:
     return (
         f"{MATCHES} lists {matches.rows:,} pair{'s' * (matches.rows != 1)}. Those left out have a "
-        f"total mass of {matches.mass_left_out:.2g}, out of 1."
+        f"total mass of {matches.mass_left_out:.2g}, out of {total:,.10g}."
     )
 
 
-def _describe(side: Side) -> dict[str, Any]:
+def describe(side: Side, added: Iterable[str]) -> dict[str, Any]:
     return {
         "file": str(side.table.path),
         "sheet": side.table.sheet,
@@ -124,5 +227,7 @@ def _describe(side: Side) -> dict[str, Any]:
         "columns": side.columns,
         "weight": side.weight,
         "labels": side.labels,
+        "naming": side.naming_columns(),
+        "added": free_names(list(added), side.table.names),
         "notes": [*side.table.notes, *side.table.warnings],
     }

@@ -40,13 +40,17 @@ def remove(path: Path) -> None:
 
 
 def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
-    """Write strict JSON. At the top level, a number that is not finite becomes null."""
-    content = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in content.items()
-    }
+    """Write strict JSON. A number that is not finite becomes null."""
     with replacing(path) as file:
-        file.write(json.dumps(content, indent=indent, allow_nan=False).encode() + b"\n")
+        file.write(json.dumps(_finite(content), indent=indent).encode() + b"\n")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def require_writable(paths: Iterable[Path]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from torchwot._runtime.shapes import PerProblem
 
 _MOST_INDICES_SHOWN = 10
-_SILENCED: ContextVar[type[Warning] | None] = ContextVar("silenced", default=None)
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class Status(IntEnum):
@@ -35,9 +35,9 @@ class GradientWarning(UserWarning):
 
 
 @contextmanager
-def silenced(category: type[Warning]) -> Iterator[None]:
+def silenced(*categories: type[Warning]) -> Iterator[None]:
     """For this thread alone. The filters of `warnings` belong to the whole process."""
-    token = _SILENCED.set(category)
+    token = _SILENCED.set(categories)
     try:
         yield
     finally:
@@ -46,7 +46,7 @@ def silenced(category: type[Warning]) -> Iterator[None]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that is neither ours nor torch's."""
-    if _SILENCED.get() is category:
+    if category in _SILENCED.get():
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchwot", "torch"):

@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from torchwot.sweeps._point import Point
-from torchwot.sweeps._settings import CES, SOLVER
+from torchwot.sweeps._settings import CES
 
 # About 100 MB of a solver's arrays. A larger batch is no faster, and a kill loses more of it.
 _MOST_ENTRIES = 2**22
@@ -16,8 +16,8 @@ def make_batches(points: list[Point], at_least: int = 1) -> list[list[Point]]:
     """Group points that one call of `solve` can take, into enough batches for the workers."""
     groups: dict[tuple[Any, ...], list[Point]] = defaultdict(list)
     for point in points:
-        shared = (point.parameters[name] for name in ("cost", "plan", *SOLVER))
-        groups[point.shape, *shared].append(point)
+        shared = (point.parameters[name] for name in ("cost", "plan"))
+        groups[point.shape, *shared, *point.options.values()].append(point)
     batches = []
     for group in groups.values():
         # Neighbours then take similar numbers of steps, and bad parameters fail together.

@@ -17,7 +17,6 @@ from torchwot._io.tables.solved import (
 )
 from torchwot._io.tables.writing import write_blocks
 from torchwot.sweeps._grid import Grid
-from torchwot.sweeps._point import Point
 from torchwot.sweeps._results import Sweep
 
 FILES = {"x": Path("tables", X_SOLVED), "y": Path("tables", Y_SOLVED)}
@@ -35,11 +34,11 @@ def export_tables(grid: Grid, sweep: Sweep) -> None:
 
 
 def _export(grid: Grid, sweep: Sweep, solved: list[int], side: str) -> None:
-    pairs = {_inputs(grid.points[row]): row for row in solved}  # one point for each pair of tables
+    pairs = {grid.points[row].inputs: row for row in solved}  # one point for each pair of tables
     own = cache(lambda inputs: own_columns(getattr(grid.pairs[inputs], side)))
 
     def block(row: int) -> pd.DataFrame:
-        solution, inputs = sweep._solution(row, with_plan=False), _inputs(grid.points[row])
+        solution, inputs = sweep._solution(row, with_plan=False), grid.points[row].inputs
         if grid.pairs:
             frame, skills = own(inputs), grid.pairs[inputs].y.columns
         else:
@@ -63,7 +62,3 @@ def _export(grid: Grid, sweep: Sweep, solved: list[int], side: str) -> None:
     labels = (frame.select_dtypes(exclude="number") for frame in (samples, sweep.table[varied]))
     texts = [cell for frame in labels for cell in frame.to_numpy().flat]
     write_blocks(sweep.folder / FILES[side], blocks(), texts)
-
-
-def _inputs(point: Point) -> tuple[str, ...]:
-    return tuple(point.parameters.get(name, "") for name in ("x", "y", "cost"))

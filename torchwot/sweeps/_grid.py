@@ -5,7 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -15,8 +15,8 @@ from torchwot._io.tables.formats.text import decode
 from torchwot._io.tables.options import options_for
 from torchwot._io.tables.pair import Pair, read_pair
 from torchwot._io.tables.table import Table, read_table
-from torchwot.sweeps._point import Point, digest_arrays, point_key
-from torchwot.sweeps._settings import AXES, CES, MARKET, MOST_POINTS, TABLES, read_settings
+from torchwot.sweeps._point import Point, digest_arrays, inputs_of, point_key
+from torchwot.sweeps._settings import AXES, CES, MARKET, MOST_POINTS, TABLES, WEIGHTS, read_settings
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -24,7 +24,7 @@ GridSource = str | os.PathLike[str] | Mapping[str, Any]
 @dataclass(frozen=True)
 class Grid:
     points: list[Point]
-    pairs: dict[tuple[str, ...], Pair]  # by x, y and cost; none for built-in markets
+    pairs: dict[tuple[str, ...], Pair]  # by `inputs_of`; none for built-in markets
 
     @property
     def tables(self) -> list[Path]:
@@ -62,7 +62,7 @@ def _complete(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[str,
     for name in given:
         if has_tables and name in MARKET:
             raise ValueError(f"{name} is for the built-in markets, but x and y name tables")
-        if not has_tables and name in options:
+        if not has_tables and name in options | WEIGHTS:
             raise ValueError(f"{name} is for reading tables, but x and y name none")
         if name in (*CES, "productivity") and "ces" not in cost:
             raise ValueError(f'{name} needs cost = "ces"')
@@ -74,7 +74,8 @@ def _complete(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[str,
         raise ValueError(f"the grid has {count:,} points, and the most is {MOST_POINTS:,}")
     unused = MARKET if has_tables else TABLES
     names = [name for name in AXES if name not in unused]
-    return {name: axes.get(name, [AXES[name].default]) for name in names}, options
+    later = {name: values for name, values in axes.items() if name not in AXES}
+    return {name: axes.get(name, [AXES[name].default]) for name in names} | later, options
 
 
 def _combinations(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
@@ -98,15 +99,24 @@ def _expand(axes: dict[str, list[Any]], options: dict[str, Any], folder: Path) -
     def table(side: str, name: str) -> Table:
         return read_table(folder / name, options_for(side, options))
 
-    # Notes depend on the pairing, so each one starts from its own copies.
-    pairs: dict[tuple[str, ...], Pair] = {
-        (x, y, cost): read_pair(table("x", x).copy(), table("y", y).copy(), cost)
-        for x, y, cost in product(axes["x"], axes["y"], axes["cost"])
-    }
-    digests = {inputs: digest_arrays(pair.arrays) for inputs, pair in pairs.items()}
-    points = []
+    def side(name: str, parameters: dict[str, Any]) -> Table:
+        # Notes depend on the pairing, so each one starts from its own copy.
+        found = table(name, parameters[name]).copy()
+        key = f"{name}_weight" if f"{name}_weight" in axes | options else "weight"
+        if key not in axes:
+            return found
+        # The columns of weights that this point does not use are no skills either.
+        unused = [column for column in axes[key] if column != parameters[key]]
+        labels = [*(found.options.labels or ()), *unused]
+        return replace(found, options=replace(found.options, weight=parameters[key], labels=labels))
+
+    points, pairs, digests = [], {}, {}
     for parameters in _combinations(axes):
-        inputs = parameters["x"], parameters["y"], parameters["cost"]
+        if (inputs := inputs_of(parameters)) not in pairs:
+            pairs[inputs] = read_pair(
+                side("x", parameters), side("y", parameters), parameters["cost"]
+            )
+            digests[inputs] = digest_arrays(pairs[inputs].arrays)
         key = point_key(parameters, digests[inputs])
         points.append(Point(key, parameters, pairs[inputs].arrays))
     return Grid(points, pairs)

@@ -9,7 +9,7 @@ MEASURES = ("wage_mean", "wage_sd", "profit_mean", "profit_sd", "size_sd", "sort
 
 
 def measure(y: Tensor, a: Tensor, b: Tensor, solution: Solution) -> dict[str, Tensor]:
-    """``a`` and ``b`` must sum to 1."""
+    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     values = (
         *_mean_and_sd(solution.potential_b, b),
         *_mean_and_sd(solution.potential_a, a),
@@ -31,7 +31,8 @@ def _sorting(y: Tensor, b: Tensor, solution: Solution) -> Tensor:
     total = (b * (y - mean).square().sum(-1)).sum(-1)
     sizes = solution.sizes.unsqueeze(-1)
     offsets = torch.where(sizes > 0, solution.barycenters / sizes - mean, 0.0)
-    between = (solution.marginal_a * offsets.square().sum(-1)).sum(-1)
+    employed = solution.marginal_a / solution.marginal_a.sum(-1, keepdim=True)
+    between = (employed * offsets.square().sum(-1)).sum(-1)
     # If all workers are alike, both variances are rounding error.
     varies = total > 1e-24 * mean.square().sum((1, 2))
     return torch.where(varies, between / total, torch.nan)

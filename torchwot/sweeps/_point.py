@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchwot.sweeps._settings import TABLES
+from torchwot.sweeps._settings import LATER_SOLVER, SOLVER, TABLES, WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,27 @@ class Point:
             return self.parameters["n"], self.parameters["m"], 2
         return len(self.arrays[0]), len(self.arrays[1]), self.arrays[1].shape[1]
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of `solve`."""
+        keys = SOLVER | LATER_SOLVER
+        return {name: self.parameters.get(name, key.default) for name, key in keys.items()}
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return inputs_of(self.parameters)
+
+
+def inputs_of(parameters: dict[str, Any]) -> tuple[str, ...]:
+    """What decides how the two tables are read."""
+    return tuple(parameters.get(name, "") for name in ("x", "y", "cost", *WEIGHTS))
+
 
 def point_key(parameters: dict[str, Any], data: str | None = None) -> str:
     """A hash of all that decides a result. Tables count by their digest ``data``, not by name."""
-    content = {name: value for name, value in parameters.items() if name not in TABLES}
+    unsaid = [name for name, key in LATER_SOLVER.items() if parameters.get(name) == key.default]
+    left_out = (*TABLES, *WEIGHTS, *unsaid)
+    content = {name: value for name, value in parameters.items() if name not in left_out}
     return digest([json.dumps(content | {"data": data}, sort_keys=True).encode()])
 
 

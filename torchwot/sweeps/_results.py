@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchwot._runtime.status import Status
+from torchwot.economics._inequality import MEASURES
 from torchwot.sweeps._store import ROW_FIELDS, Stored, read_manifest, read_point, read_stored
 
 
@@ -17,7 +18,8 @@ from torchwot.sweeps._store import ROW_FIELDS, Stored, read_manifest, read_point
 class StoredSolution:
     """One point's inputs, and the fields of its `torchwot.Solution`, as tensors on the CPU.
 
-    ``a`` and ``b`` sum to 1. ``plan`` is None if the grid had ``plan = false``.
+    ``a`` and ``b`` sum to 1, unless the grid had ``normalize = false``. ``plan`` is None if it had
+    ``plan = false``.
     """
 
     x: Tensor
@@ -85,6 +87,8 @@ def load(folder: str | os.PathLike[str]) -> Sweep:
         key, error = point["key"], point.get("error")
         unsolved = {"converged": False, "status": "pending" if error is None else "failed"}
         outcome = stored[key].row if key in stored else unsolved
+        if not (point["parameters"]["unnormalized"] and point["parameters"]["cost"] == "ces"):
+            outcome = outcome | dict.fromkeys(MEASURES, torch.nan)  # wages have no level
         rows.append({**point["parameters"], **outcome, "error": error, "key": key})
     table = pd.DataFrame(rows, columns=[*points[0]["parameters"], *ROW_FIELDS, "error", "key"])
     # Counts with blanks would otherwise turn into floats.

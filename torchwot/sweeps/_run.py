@@ -95,6 +95,10 @@ def describe_tables(grid: Grid, shown: bool) -> None:
     sides = [side for pair in grid.pairs.values() for side in (pair.x, pair.y)]
     for account in dict.fromkeys(side.account() for side in sides if shown):
         tqdm.write(account)
+    options = [point.options for point in grid.points]
+    is_in_shares = all(o["normalize"] for o in options) and any(o["unnormalized"] for o in options)
+    if shown and is_in_shares and any(side.weight for side in sides):
+        tqdm.write("note: only the shares of weights matter; for head counts set normalize = false")
     for warning in dict.fromkeys(warning for side in sides for warning in side.warnings):
         warn(warning, UserWarning)
 

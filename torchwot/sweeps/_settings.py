@@ -38,6 +38,9 @@ SOLVER = {  # passed to `solve` as they are
     "max_iter": Key(int),
 }
 AXES = {**MARKET, **TABLES, "cost": Key(str, None, COSTS), **CES, **SOLVER, "plan": Key(bool, True)}
+# A point has these only if its grid names them, and at their defaults they leave its key alone.
+LATER_SOLVER = {"normalize": Key(bool, True)}
+WEIGHTS = {name: Key(str) for name in ("weight", "x_weight", "y_weight")}  # axes, if they are lists
 
 _OPTION_KINDS = {
     "columns": list,
@@ -63,8 +66,10 @@ def read_settings(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[
     """The values of each axis that was given, and the options for reading tables."""
     axes, options = {}, {}
     for name, value in given.items():
-        if name in AXES:
-            axes[name] = _values(name, value, AXES[name])
+        if key := (AXES | LATER_SOLVER).get(name):
+            axes[name] = _values(name, value, key)
+        elif name in WEIGHTS and not isinstance(value, str):
+            axes[name] = _values(name, value, WEIGHTS[name])
         elif name not in TABLE_OPTIONS:
             raise _unknown(str(name), value)
         elif TABLE_OPTIONS[name].kind is list:
@@ -81,7 +86,9 @@ def read_settings(given: Mapping[str, Any]) -> tuple[dict[str, list[Any]], dict[
 def _unknown(name: str, value: Any) -> ValueError:
     if isinstance(value, Mapping) and "stop" not in value:
         return ValueError(f"unknown key {name!r}; a grid has no sections, so remove [{name}]")
-    hint = suggest(_SYNONYMS.get(name.casefold(), name), [*AXES, *TABLE_OPTIONS])
+    if name == "head_counts":
+        return ValueError("unknown key 'head_counts'; for head counts, set normalize = false")
+    hint = suggest(_SYNONYMS.get(name.casefold(), name), [*AXES, *LATER_SOLVER, *TABLE_OPTIONS])
     return ValueError(f"unknown key {name!r}; {hint}")
 
 

@@ -13,7 +13,7 @@ from torchwot._runtime.status import silenced
 from torchwot.sweeps._batches import halves
 from torchwot.sweeps._measures import measure
 from torchwot.sweeps._point import Point
-from torchwot.sweeps._settings import CES, MARKET, SOLVER
+from torchwot.sweeps._settings import CES, MARKET
 
 SCALARS = ("value", "gap", "converged", "n_iter", "bound", "unregularized_value")
 VECTORS = ("barycenters", "marginal_a", "sizes", "potential_a", "potential_b")
@@ -46,9 +46,9 @@ def _solve_together(batch: list[Point], device: str) -> Arrays:
     shared, cost = batch[0].parameters, _cost(batch, device)
     x, y, a, b = (torch.stack(parts).to(device) for parts in zip(*map(_inputs, batch), strict=True))
     with silenced(ConvergenceWarning):
-        options = {name: shared[name] for name in SOLVER}
-        solution = solve(x, y, a, b, cost=cost, progress=False, **options)
-    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+        solution = solve(x, y, a, b, cost=cost, progress=False, **batch[0].options)
+    if batch[0].options["normalize"]:
+        a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     fields = (*SCALARS, *VECTORS, *["plan"] * shared["plan"])
     tensors = {name: getattr(solution, name) for name in fields}
     tensors |= {"x": x, "y": y, "a": a, "b": b, **measure(y, a, b, solution)}

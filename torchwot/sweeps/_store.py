@@ -9,17 +9,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from filelock import FileLock, Timeout
 
 from torchwot._io.files import UNFINISHED, replacing, write_json
 from torchwot._runtime.status import warn
+from torchwot.economics import _inequality
 from torchwot.sweeps._measures import MEASURES
 from torchwot.sweeps._point import digest
 from torchwot.sweeps._solving import SCALARS, Arrays
 
 MANIFEST, RESULTS, BATCHES = "sweep.json", "results.csv", "batches"
 FORMAT, VERSION = "torchwot-sweep", 1
-ROW_FIELDS = (*SCALARS, "status", *MEASURES)
+_STORED_FIELDS = (*SCALARS, "status", *MEASURES)
+ROW_FIELDS = (*_STORED_FIELDS, *_inequality.MEASURES)
 
 _DAMAGE = (ValueError, KeyError, EOFError, zipfile.BadZipFile)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
@@ -93,7 +96,11 @@ def read_stored(folder: Path, *, remove_damaged: bool = False) -> dict[str, Stor
     for path in sorted((folder / BATCHES).glob("[!.]*.npz")):
         try:
             _verify(path)
-            columns = {k: v.tolist() for k, v in _read(path, ("key", *ROW_FIELDS)).items()}
+            arrays = _read(path, ("key", *_STORED_FIELDS, "potential_b", "b"))
+            # Found on reading, so that the batches of earlier releases have them too.
+            wages, people = (torch.from_numpy(arrays.pop(name)) for name in ("potential_b", "b"))
+            measures = _inequality.measures_where_defined(wages, people)
+            columns = {k: v.tolist() for k, v in (arrays | measures).items()}
             rows = [{k: columns[k][i] for k in ROW_FIELDS} for i in range(len(columns["key"]))]
         except _DAMAGE:
             warn(f"{path} is damaged, so its points count as unsolved", UserWarning)

@@ -1,7 +1,7 @@
 """Which row holds the names of the columns, and which rows are titles and footnotes."""
 
 from collections import Counter
-from itertools import accumulate, takewhile, zip_longest
+from itertools import takewhile, zip_longest
 
 from torchwot._io.tables.formats.sheet import Row
 from torchwot._io.tables.notation import is_missing, is_number
@@ -63,7 +63,9 @@ def _has_gap(row: Row, used: set[int]) -> bool:
 def _joined_names(upper: list[str], lower: list[str]) -> list[str]:
     """The lower name, with that of its group in front if it repeats."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))
-    groups = accumulate((top for top, _ in pairs), lambda left, own: own or left)
+    groups: list[str] = []
+    for top, _ in pairs:  # a merged cell has its text at its left end
+        groups.append(top or "".join(groups[-1:]))
     return [
         f"{group} {name}".strip() if name and lower.count(name) > 1 else name or top
         for group, (top, name) in zip(groups, pairs, strict=True)

@@ -75,6 +75,8 @@ def weight_column(table: Table) -> str | None:
 
 def _set_aside(table: Table) -> set[str | None]:
     labels = {table.find(name, "labels") for name in table.options.labels or ()}
+    if observed := table.options.observed:
+        labels.add(table.find(observed[1], observed[0]))
     return {weight_column(table), *labels}
 
 

@@ -24,6 +24,7 @@ class TableOptions:
     where: list[str] | None = None
     pivot: list[str] | None = None
     productivity: str | None = None  # of the firms alone
+    observed: tuple[str, str] | None = None  # an option of `estimate`, and the column it names
     side: str = "x"
     shared: tuple[str, ...] = ()  # the conditions and the pivot that were given for both tables
     style: Callable[[str], str] = str  # from ``x_weight`` to what this user types
@@ -35,7 +36,7 @@ class TableOptions:
         return f"{self.spell(option, 'x')} and {self.spell(option, 'y')} apply to one file each"
 
 
-OPTION_NAMES = tuple(field.name for field in fields(TableOptions)[:-4])  # each has an x_ and a y_
+OPTION_NAMES = tuple(field.name for field in fields(TableOptions)[:-5])  # each has an x_ and a y_
 
 
 def options_for(
@@ -64,6 +65,8 @@ def options_for(
         chosen["delimiter"] = "\t"
     if side == "x":
         chosen["productivity"] = settings.get("productivity")
+    if column := settings.get(option := "size" if side == "x" else "wage"):
+        chosen["observed"] = option, column
     options = TableOptions(**chosen, side=side, style=style)
     if options.delimiter is not None and (len(options.delimiter) != 1 or options.delimiter == '"'):
         raise ValueError(

@@ -62,6 +62,8 @@ class Table:
                 hint = f"""a name with a comma needs double quotes of its own, as in '"{own}"'"""
         if option in OPTION_NAMES:
             hint += f" ({self.options.spell_both(option)})"
+        elif option != "productivity":
+            hint += f" (name it with {self.options.style(option)})"
         return ValueError(f"{self.source} has no column {name!r}; {hint}")
 
     def error(self, row: int, column: str, problem: str) -> ValueError:
@@ -87,7 +89,7 @@ def read_table(path: Path, options: TableOptions) -> Table:
         if options.first_row <= header.number:
             raise ValueError(
                 f"{source}: {options.spell('first_row')} is the first row of data, which must be "
-                f"below the names in row {header.number}; set those with {options.spell('header_row')}"
+                f"below the names in row {header.number}; check {options.spell('header_row')}"
             )
         body = [row for row in body if row.number >= options.first_row]
         notes.append(f"no data above row {options.first_row} were read")
