@@ -12,6 +12,7 @@ from torchwot._api.options import Options, read_reg
 from torchwot._api.solution import Solution, Start
 from torchwot._runtime.batch import map_tensors, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, aligned, as_points, as_tensor
+from torchwot._runtime.labels import column_names, with_columns_as_in, with_rows_as_in
 from torchwot._runtime.transforms import Bridge
 from torchwot.costs import Cost
 
@@ -25,6 +26,11 @@ class Arguments:
     a: Array | None
     b: Array | None
     init: Solution | Start | Array | None
+
+    def by_name(self) -> "Arguments":
+        """With a DataFrame y in the column order of x, and each Series in its table's row order."""
+        y = with_columns_as_in(column_names(self.x), self.y)
+        return replace(self, y=y, a=with_rows_as_in(self.x, self.a), b=with_rows_as_in(y, self.b))
 
 
 def bridged(

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import torch
 
+from torchwot._api.magnitudes import blaming_the_range, is_extreme, require_value_in_range
 from torchwot._api.options import Options
 from torchwot._api.regularisation import Regularisation
-from torchwot._api.report import progress_bar, warn_of_failures
+from torchwot._api.report import progress_bar, warn_of_a_norm, warn_of_failures
 from torchwot._api.results import statuses
 from torchwot._api.solution import Start
 from torchwot._api.warm_start import read_warm_start
@@ -48,12 +49,13 @@ def run_solver(
 ) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
-    with progress_bar(options.progress, storage.batch_size) as report:
+    with blaming_the_range(clouds), progress_bar(options.progress, storage.batch_size) as report:
         solved = _solve(clouds, options, reg, init, storage, report)
         may_need_float64 = storage.dtype != torch.float64 and not solved.result.has_converged
         if may_need_float64 and (solved.result.status == Status.STALLED).any():
             storage = replace(storage, dtype=torch.float64)
             solved = _solve(clouds, options, reg, init, storage, report)
+    require_value_in_range(solved)
     if not solved.result.has_converged:
         status = statuses(solved)
         if reg.is_kept is not None:
@@ -84,8 +86,10 @@ def _solve(
         problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common)
         if options.method and (lack := options.method._refusal(problem)):
             error = MemoryLimitError if lack == MORE_MEMORY else ValueError
-            raise error(f"{type(options.method).__name__} needs {lack}; use method='mirror'")
+            raise error(f"{type(options.method).__name__} needs {lack}; use method='auto'")
         check_hessian(problem, problem.product_moments())
+        if options.method is None and not options.cost.maximize:
+            warn_of_a_norm(problem)
         warm = None if init is None else read_warm_start(problem, init, clouds.batch_shape)
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
         result = solve_with(options.method, problem, criteria, warm, report)
@@ -107,7 +111,9 @@ def _choose_storage(clouds: Clouds, options: Options) -> Storage:
     solver = options.method or (InteriorPoint() if cost._is_constrained else MirrorAscent())
     size, n, m = shape = clouds.a[..., 0].numel(), clouds.a.shape[-1], clouds.b.shape[-1]
     is_wide = clouds.weight_orders > _ORDERS_IN_FLOAT32 and clouds.a.device.type == "cpu"
-    dtype = working_dtype(clouds.dtype, options.tol, solver._needs_float64 or is_wide)
+    dtype = working_dtype(
+        clouds.dtype, options.tol, solver._needs_float64 or is_wide or is_extreme(clouds)
+    )
     dense, can_stream = Storage(dtype, clouds.a.device, size), not cost._needs_dense_plan
     needed, streams = (
         solver._dense_bytes(shape, cost._moment_count(clouds), dtype),
@@ -116,8 +122,10 @@ def _choose_storage(clouds: Clouds, options: Options) -> Storage:
     if _is_sorted(clouds, options) and (n * m > _SORT_FROM_PAIRS or not dense.has_room(needed)):
         return dense.streamed()
     if streams and not can_stream:
+        subject = "streaming=True" if solver._is_first_order else type(solver).__name__
         raise ValueError(
-            f"streaming=True needs a barycentric cost, and {type(cost).__name__} is not one"
+            f"{subject} needs a barycentric cost, and {type(cost).__name__} is not one; "
+            "use method='auto'"
         )
     if streams is None:
         streams = can_stream and (n * m > _STREAM_FROM_PAIRS or not dense.has_room(needed))

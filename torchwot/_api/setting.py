@@ -35,6 +35,7 @@ class Setting:
     unnormalized: bool
     check_finite: bool
     mean_size: Tensor | None = None  # of a source, in WOTUK with normalize=False
+    columns: tuple[Any, ...] | None = None  # the names of x's, if it was a DataFrame
 
     @staticmethod
     def of(clouds: Clouds, options: Options) -> "Setting":

@@ -18,6 +18,7 @@ from torchwot._gradients.solved import Solved
 from torchwot._problem import Clouds
 from torchwot._runtime.batch import map_tensors
 from torchwot._runtime.checks import Array
+from torchwot._runtime.labels import column_names
 from torchwot._runtime.modes import full_precision, uncompiled
 from torchwot._runtime.transforms import is_transformed
 from torchwot.costs import Cost
@@ -56,7 +57,7 @@ def solve(
 
     Args:
         x: sources (firms), ``(..., n, p)``.
-        y: targets (workers), ``(..., m, q)``.
+        y: targets (workers), ``(..., m, q)``. A DataFrame's columns are matched to x's by name.
         a: relative weights of x, ``(..., n)``; uniform by default. A zero removes its point.
         b: relative weights of y, ``(..., m)``.
         cost: from `torchwot.costs`; ``Quadratic()`` by default.
@@ -86,6 +87,7 @@ def solve(
 
 
 def full_solution(arguments: Arguments, options: Options) -> Solution:
+    arguments = arguments.by_name()
     if not is_transformed():
         return _solution(arguments, options)
     bridge, status = bridged(_solution_fields, arguments, options, "status")
@@ -99,6 +101,7 @@ def full_solution(arguments: Arguments, options: Options) -> Solution:
 
 
 def value_only(arguments: Arguments, options: Options) -> Tensor:
+    arguments = arguments.by_name()
     if not is_transformed():
         return _value(arguments, options)
     return bridged(_value_field, arguments, options, "value")[1]
@@ -119,12 +122,13 @@ def _value_field(arguments: Arguments, options: Options, depth: int) -> dict[str
 
 def _solution(arguments: Arguments, options: Options) -> Solution:
     clouds = read_inputs(arguments.x, arguments.y, arguments.a, arguments.b, options)
+    setting = replace(Setting.of(clouds, options), columns=column_names(arguments.x))
     if options.normalize:
         solution = _solved(build_solution, clouds, options, arguments.init)
-        return replace(solution, _setting=Setting.of(clouds, options))
+        return replace(solution, _setting=setting)
     masses = Masses.of(arguments.a, arguments.b, clouds, options)
     shares = _solved(build_solution, *masses.in_shares(clouds, options), arguments.init)
-    setting = replace(Setting.of(clouds, options), mean_size=masses.mean_size)
+    setting = replace(setting, mean_size=masses.mean_size)
     return replace(masses.solution(shares, options), _setting=setting)
 
 

@@ -16,6 +16,7 @@ from torchwot._pairs import Storage
 from torchwot._problem import Clouds, Problem, Terms, build_problem, read_clouds
 from torchwot._runtime.batch import choose
 from torchwot._runtime.checks import Array, aligned, as_points, result_dtype
+from torchwot._runtime.labels import with_columns_as_in
 from torchwot._runtime.memory import keep_freed_memory, require_memory
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.status import ConvergenceWarning, warn
@@ -30,6 +31,7 @@ _ARRAYS_A_BLOCK = 24  # at the peak of a backward pass
 
 
 def transformed(setting: Setting, potential: Tensor, x: Array) -> Tensor:
+    x = with_columns_as_in(setting.columns, x)
     cost, points = setting.whole_cost(), as_points("x", x)
     if points.shape[-1] != setting.coordinates:
         raise ValueError(

@@ -38,6 +38,7 @@ class Clouds:
     given_y: Tensor
     invalid: Tensor | None = None  # (...): problems that a harmless one stands in for
     weight_orders: float = 0.0  # of magnitude, by which the lightest point is below the mean
+    extent: float = 1.0  # the size of the largest coordinate
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -91,15 +92,24 @@ def read_clouds(
         source_weights = with_stand_in(source_weights, invalid[..., None], 1 / n)
         target_weights = with_stand_in(target_weights, invalid[..., None], 1 / m)
     sources, targets = _own_copy(sources, source_weights), _own_copy(targets, target_weights)
-    if not math.isfinite(sources.detach().sum() + targets.detach().sum()):  # one read for both
+    extent = _extent(sources, targets)
+    if not math.isfinite(extent):
         _require_finite("x", sources, source_weights)
         _require_finite("y", targets, target_weights)
     row_padding, row_orders = (None, 0.0) if a is None else _surveyed(source_weights)
     column_padding, column_orders = (None, 0.0) if b is None else _surveyed(target_weights)
     filled = fill_padding(sources, row_padding), fill_padding(targets, column_padding)
+    if row_padding is not None or column_padding is not None:
+        extent = _extent(*filled)
     weights, paddings = (source_weights, target_weights), (row_padding, column_padding)
     orders = max(row_orders, column_orders)
-    return Clouds(*filled, *weights, dtype, *paddings, sources, targets, invalid, orders)
+    return Clouds(*filled, *weights, dtype, *paddings, sources, targets, invalid, orders, extent)
+
+
+def _extent(x: Tensor, y: Tensor) -> float:
+    """In one read. It is not finite if any coordinate is not."""
+    sizes = (torch.linalg.vector_norm(points.detach(), math.inf) for points in (x, y))
+    return torch.maximum(*sizes).item()
 
 
 def _surveyed(weights: Tensor) -> tuple[Tensor | None, float]:

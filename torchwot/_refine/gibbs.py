@@ -48,7 +48,7 @@ def in_gibbs_form(
             break
         mixed = gibbs if limit == torch.inf else _below(limit, gibbs, old.log())
         plan, mended = _on_the_marginals(problem, mixed)
-        new = replace(certificate, primal=evaluate(problem, plan))
+        new = replace(certificate, primal=evaluate(problem, plan, dual))
         is_good = is_open & (new.gap <= allowed) & _meets_marginals(problem, plan)
         if is_good.all():
             return new, mended

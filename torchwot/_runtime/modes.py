@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
@@ -90,8 +90,7 @@ def local_autograd() -> Iterator[None]:
             stack.enter_context(_CopyInferenceTensors())
         stack.enter_context(torch.enable_grad())
         # The caller's hooks (checkpointing, offloading) must not see these short-lived graphs.
-        autograd: Any = torch._C._autograd
-        if autograd._saved_tensors_hooks_is_enabled():  # torch.func allows none
+        with suppress(RuntimeError):  # torch.func allows none
             stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield
 

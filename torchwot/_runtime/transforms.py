@@ -13,23 +13,54 @@ graph has. Where only directions are mapped, as in ``jacrev``, they are taken on
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd import forward_ad
 
 from torchwot._runtime.batch import tensors_of, with_tensors
 
+_functorch: Any = getattr(torch._C, "_functorch", None)
+
+P = ParamSpec("P")
 Maybe = Tensor | None
 # Of the number of mapped dimensions, which lead in every tensor, and of the tensors.
 BatchedFunction = Callable[[int, Sequence[Tensor]], Mapping[str, Any]]
 
 
+def _false_if_torch_cannot_say(question: Callable[P, bool]) -> Callable[P, bool]:
+    """Every solve asks these of private functions. If torch drops one, only transforms fail."""
+
+    @wraps(question)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> bool:
+        try:
+            return question(*args, **kwargs)
+        except (AttributeError, TypeError):
+            return False
+
+    return guarded
+
+
+@_false_if_torch_cannot_say
+def _is_in_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+@_false_if_torch_cannot_say
+def _is_in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+@_false_if_torch_cannot_say
+def _is_batched_by_autograd(tensor: Tensor) -> bool:
+    return _functorch.is_legacy_batchedtensor(tensor)
+
+
 def is_transformed() -> bool:
     """Whether the caller is inside a `torch.func` transform, or in forward mode."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return _is_in_torch_func() or _is_in_forward_mode()
 
 
 def carries_state(tensor: Tensor) -> bool:
@@ -37,6 +68,7 @@ def carries_state(tensor: Tensor) -> bool:
     return _functorch.is_functorch_wrapped_tensor(tensor) or _is_followed(tensor, True)
 
 
+@_false_if_torch_cannot_say
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `torch.vmap` maps this tensor, so that its numbers cannot be read."""
     return any(_functorch.is_batchedtensor(layer) for layer in _layers(tensor))
@@ -51,7 +83,7 @@ def _is_followed(tensor: Tensor, grad_mode: bool) -> bool:
     layers = _layers(tensor)
     if grad_mode and any(layer.requires_grad for layer in layers):
         return True
-    if forward_ad._current_level < 0 or not tensor.is_floating_point():
+    if not _is_in_forward_mode() or not tensor.is_floating_point():
         return False
     if any(_functorch.is_gradtrackingtensor(layer) for layer in layers):
         return True
@@ -198,7 +230,7 @@ def one_at_a_time(fn: Callable[..., Sequence[Any]], directions: Sequence[Maybe])
 
     That is an older vmap than `torch.vmap`, and it asks no function for a rule.
     """
-    is_batched = [d is not None and _functorch.is_legacy_batchedtensor(d) for d in directions]
+    is_batched = [d is not None and _is_batched_by_autograd(d) for d in directions]
     if not any(is_batched):
         return fn(*directions)
     level = torch._C._vmapmode_increment_nesting() - 1
