@@ -11,6 +11,7 @@ from torchwot.solvers import MirrorAscent
 LAWS = ("gaussian", "duplicates", "heavy tails", "far clusters", "equal", "grid")
 WEIGHTS = ("uniform", "uneven", "empty", "tiny", "heavy tails")
 METHODS = ("mirror", "streamed", "newton", "interior", "dual", "multiscale")
+SOFT_METHODS = ("auto", "mirror", "streamed", "interior")
 MOST_STEPS = 300  # for a named method: its certificate must hold wherever it stops
 
 
@@ -30,6 +31,7 @@ class Case:
     unnormalized: bool
     reg: float  # for a unit of 1
     method: str
+    reg_b: float  # likewise
 
     @property
     def value_unit(self):
@@ -39,6 +41,7 @@ class Case:
     def options(self):
         options = {"cost": self.family.cost(self.unit), "unnormalized": self.unnormalized}
         options["reg"] = self.reg * self.value_unit
+        options["reg_b"] = self.reg_b * self.value_unit
         if self.method == "auto":
             return options
         method = MirrorAscent(streaming=True) if self.method == "streamed" else self.method
@@ -97,9 +100,15 @@ def draw(seed):
     if method == "multiscale":
         reg, is_on_line = 0.0, name == "Quadratic" and q == 1 and not unnormalized
         method = "isotonic" if is_on_line else method
+    is_soft = method in SOFT_METHODS and rng.random() < 0.2
+    reg_b = 10 ** rng.uniform(-1, 3) if is_soft else np.inf
+    if is_soft and unnormalized and family.maximize:
+        # Supply is then exponential in the wage, which must not overflow.
+        reg_b *= 1 + max(np.abs(x).max(), np.abs(y).max()) ** 2 * q
     labels = {"cost": name, "points": law, "weights": weighting, "method": method}
     labels["form"] = ("WOTUK" if unnormalized else "WOT") + (" with reg" if reg else "")
+    labels["form"] += " with reg_b" * is_soft
     labels["dtype"] = str(dtype).removeprefix("torch.")
     x = offset + unit * x if family.sources_are_points else x
     tensors = (torch.tensor(values, dtype=dtype) for values in (x, offset + unit * y, a, b))
-    return Case(seed, labels, family, *tensors, unit, offset, unnormalized, reg, method)
+    return Case(seed, labels, family, *tensors, unit, offset, unnormalized, reg, method, reg_b)

@@ -21,7 +21,12 @@ class Reference:
         if case.reg:
             divergence = cp.sum(cp.rel_entr(kernel, np.tile(b, (len(a), 1))), axis=1)
             self.total += case.reg * (a @ divergence)
-        self.constraints = [*constraints, (a / b.mean()) @ kernel == b / b.mean()]
+        self.constraints, self.is_soft = list(constraints), np.isfinite(case.reg_b)
+        if self.is_soft:
+            self.total += case.reg_b * cp.sum(cp.kl_div(a @ kernel, b))
+            self.total += case.reg * case.unnormalized * (1 - cp.sum(a @ kernel))
+        else:
+            self.constraints.append((a / b.mean()) @ kernel == b / b.mean())
         if not case.unnormalized:
             self.constraints.append(cp.sum(kernel, axis=1) == 1)
         if hasattr(family, "allowed"):
@@ -60,11 +65,13 @@ class Reference:
             return float(self.total.value)
 
     def marginal_error(self, plan):
-        error = np.abs(plan.sum(0) - self.b).sum()
+        error = 0 if self.is_soft else np.abs(plan.sum(0) - self.b).sum()
         return error if self.unnormalized else error + np.abs(plan.sum(1) - self.a).sum()
 
     def rounded(self, plan):
         """On the marginals, by scaling down and then spreading what is missing."""
+        if self.is_soft:
+            return plan if self.unnormalized else plan * (self.a / plan.sum(1))[:, None]
         if not self.unnormalized:
             plan = plan * (self.a / np.maximum(plan.sum(1), self.a))[:, None]
         plan = plan * (self.b / np.maximum(plan.sum(0), self.b))

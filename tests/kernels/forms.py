@@ -1,5 +1,6 @@
 """Small problems, one for each path through the kernels of mirror ascent."""
 
+import math
 import warnings
 
 from tests.helpers import random_market, random_problem, squared_error
@@ -24,15 +25,20 @@ FORMS = [
     for unnormalized in (False, True)[: 2 - cost._needs_unit_rows]
     for reg in (0.0, 0.003)
 ]
+FORMS += [  # with soft columns
+    (name, unnormalized, reg, reg_b)
+    for name in ("few moments", "gram", "linear", "ces")
+    for unnormalized, reg, reg_b in [(False, 0.0, 2.0), (False, 0.003, 0.1), (True, 0.003, 1.0)]
+]
 
 
-def posed(name, unnormalized=False, reg=0.0, *, seed=0, n=23, batch=(2,)):
+def posed(name, unnormalized=False, reg=0.0, reg_b=math.inf, *, seed=0, n=23, batch=(2,)):
     """The inputs, whose first problem has padding on both sides, and the options."""
     cost, q, m = COSTS[name]
     x, y, a, b = (random_market if cost.maximize else random_problem)(seed, n, m, q, batch)
     a.view(-1, n)[0, :2], b.view(-1, m)[0, -3:] = 0, 0
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
-    return [x, y, a, b], {"cost": cost, "unnormalized": unnormalized, "reg": reg}
+    return [x, y, a, b], {"cost": cost, "unnormalized": unnormalized, "reg": reg, "reg_b": reg_b}
 
 
 def after(steps, backend, inputs, options):

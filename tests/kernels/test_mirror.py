@@ -17,7 +17,9 @@ BACKENDS = ["torch", "numba"]
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
 def test_the_backends_take_the_same_hundred_steps(form):
-    expected, found = (after(100, backend, *posed(*form)) for backend in BACKENDS)
+    # With soft columns and no reg, a linear cost magnifies an error 1,000 times in 20 steps.
+    steps = 50 if form == ("linear", False, 0.0, 2.0) else 100
+    expected, found = (after(steps, backend, *posed(*form)) for backend in BACKENDS)
     # Rounding errors grow on the way, and steer the steps once they are all that is left.
     is_open = expected.gap > 1e-10
     assert (found.n_iter == expected.n_iter)[is_open].all()
@@ -54,7 +56,9 @@ def test_each_backend_brackets_the_optimum_and_stops_with_the_other(form, dtype)
         low, high = torch.stack([found.bound, found.value]).aminmax(dim=0)
         assert ((low <= exact.value + exact.gap) & (exact.value - exact.gap <= high)).all()
         if not options["reg"]:  # with it, the plan is formed anew from the potentials
-            assert_feasible(found, a, b, options["unnormalized"])
+            assert_feasible(
+                found, a, b if len(form) == 3 else found.marginal_b, options["unnormalized"]
+            )
         steps.append(found.n_iter.tolist())
     assert dtype == torch.float32 or steps[0] == steps[1]
 

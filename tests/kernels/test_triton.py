@@ -41,6 +41,8 @@ FORMS = [
     ("ces", False, 0.0),
     ("cobb-douglas", True, 0.0),
     ("own", False, 0.003),
+    ("few moments", False, 0.003, 0.1),
+    ("ces", True, 0.0, 1.0),
 ]
 
 

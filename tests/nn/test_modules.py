@@ -81,7 +81,7 @@ def test_grad_modes_work_and_are_left_as_found(method, mode):
 def test_results_are_ordinary_tensors():
     solution = solve(*random_problem(0), reg=0.1)
     fields = [value for value in vars(solution).values() if isinstance(value, torch.Tensor)]
-    assert len(fields) == 14
+    assert len(fields) == 15
     assert not any(field.is_inference() for field in fields)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchwot._api.closures import bridge_with, core_ranks, own_tensors
-from torchwot._api.options import Options, read_reg
+from torchwot._api.options import Options, read_reg, read_reg_b
 from torchwot._api.solution import Solution, Start
 from torchwot._runtime.batch import map_tensors, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, aligned, as_points, as_tensor
@@ -16,7 +16,8 @@ from torchwot._runtime.labels import column_names, with_columns_as_in, with_rows
 from torchwot._runtime.transforms import Bridge
 from torchwot.costs import Cost
 
-_CORES = {"x": 2, "y": 2, "a": 1, "b": 1, "reg": 0, "init": 2}  # dimensions that are not a batch's
+# The dimensions that are not a batch's.
+_CORES = {"x": 2, "y": 2, "a": 1, "b": 1, "reg": 0, "reg_b": 0, "init": 2}
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def bridged(
     first: str,
 ) -> tuple[Bridge, Any]:
     """`bridge_with`, for ``fn(arguments, options, mapped dimensions)`` on plain tensors."""
-    start, given = Start.of(arguments.init), {**vars(arguments), "reg": options.reg}
+    start = Start.of(arguments.init)
+    given = {**vars(arguments), "reg": options.reg, "reg_b": options.reg_b}
     if start is not None:
         given["init"] = None
     if not any(isinstance(given[name], Tensor) for name in "xyab"):
@@ -54,11 +56,13 @@ def bridged(
 
     def plain(depth: int, cost: Cost, found: dict[str, Tensor]) -> Mapping[str, Any]:
         parts, values = [found.pop(f"trace {k}") for k in traced], given | found
-        reg, init = read_reg(values.pop("reg")), values.pop("init")
+        reg, reg_b = read_reg(values.pop("reg")), read_reg_b(values.pop("reg_b"))
+        init = values.pop("init")
         if start is not None:
             mapped, trace = parts[0].shape[:depth], with_tensors(start.trace, parts)
             shape = (*mapped, *(1,) * (rank - len(start.batch_shape)), *start.batch_shape)
             init = Start(shape, map_tensors(lambda t: t.flatten(0, depth), trace))
-        return fn(Arguments(**values, init=init), replace(options, cost=cost, reg=reg), depth)
+        chosen = replace(options, cost=cost, reg=reg, reg_b=reg_b)
+        return fn(Arguments(**values, init=init), chosen, depth)
 
     return bridge_with(options.cost, tensors, plain, first)

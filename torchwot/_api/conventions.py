@@ -11,7 +11,7 @@ from torchwot._runtime.batch import dot
 def with_conventions(solved: Solved, outputs: Outputs) -> Outputs:
     problem = solved.problem
     if problem.convex.is_constraint:
-        return _with_level_potentials(solved, outputs)
+        return outputs if problem.columns.is_soft else _with_level_potentials(solved, outputs)
     is_conical = not problem.rows.is_exact and solved.terms.features is solved.clouds.y
     if is_conical and not problem.reg and problem.features.count == 1:
         return _with_one_mix(solved, outputs)
@@ -25,6 +25,7 @@ def _with_one_mix(solved: Solved, outputs: Outputs) -> Outputs:
     """
     clouds = solved.clouds
     a, b, y = (clouds.flatten(tensor) for tensor in (clouds.a, clouds.b, clouds.y[..., 0]))
+    b = b if outputs.marginal_b is None else outputs.marginal_b
     supply = dot(b, y).unsqueeze(1)
     applies = (y >= 0).all(1, keepdim=True) & (supply > 0)
     sizes = outputs.barycenters[..., 0] / torch.where(applies, supply, 1.0)

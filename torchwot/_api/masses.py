@@ -53,7 +53,8 @@ class Masses:
         if self.mean_size is None:
             return clouds, options
         cost, clouds = at_mean_size(options.cost, clouds, self.mean_size)
-        return clouds, replace(options, cost=cost, reg=for_a_source(options.reg, self.mean_size))
+        reg, reg_b = (for_a_source(w, self.mean_size) for w in (options.reg, options.reg_b))
+        return clouds, replace(options, cost=cost, reg=reg, reg_b=reg_b)
 
     def total(self, value: Tensor, is_upper: bool) -> Tensor:
         """From a mean over sources. It is rounded outwards, so that a bracket still holds."""
@@ -78,6 +79,7 @@ class Masses:
             gap=(value - bound).detach().abs().where(shares.gap.isfinite(), shares.gap),
             barycenters=barycenters_at_mean_size(options.cost, shares.barycenters, size),
             marginal_a=times(shares.marginal_a, targets),
+            marginal_b=times(shares.marginal_b, targets),
             sizes=times(shares.sizes, size),
             potential_b=times(shares.potential_b, 1 / size),
             _plan=None if shares._plan is None else times(shares._plan, targets),

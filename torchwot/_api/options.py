@@ -1,7 +1,9 @@
 """The options of a solve, checked once for the function and the modules."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,11 @@ class Options:
     progress: bool | None
     check_finite: bool
     normalize: bool
+    reg_b: float | Tensor
+
+    @property
+    def may_be_soft(self) -> bool:
+        return isinstance(self.reg_b, Tensor) or self.reg_b < math.inf
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options)[1:])
@@ -51,6 +58,7 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
         progress=None if given["progress"] is None else as_flag("progress", given["progress"]),
         check_finite=as_flag("check_finite", given["check_finite"]),
         normalize=as_flag("normalize", given["normalize"]),
+        reg_b=read_reg_b(given["reg_b"]),
     )
     if options.unnormalized and options.cost._needs_unit_rows:
         raise ValueError(
@@ -67,7 +75,27 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
             "only method='interior' or 'auto' holds the Martingale constraint exactly, "
             f"got method={method!r}"
         )
+    is_refused = options.method and not options.method._takes_soft_columns
+    if is_refused and torch.as_tensor(options.reg_b).isfinite().any():
+        raise ValueError(
+            f"{type(options.method).__name__} does not support reg_b; "
+            "use method='auto', 'mirror' or 'interior'"
+        )
     return options
+
+
+def read_reg_b(reg_b: Any) -> float | Tensor:
+    """Like `read_reg`, but positive, and it may be infinite."""
+    rule = "> 0, or infinite for exact column sums"
+    if not isinstance(reg_b, Tensor | list | tuple | np.ndarray):
+        if isinstance(reg_b, Real) and not isinstance(reg_b, bool) and not reg_b > 0:
+            raise ValueError(f"reg_b must be {rule}, got {reg_b!r}")
+        return math.inf if reg_b == math.inf else as_number("reg_b", reg_b)
+    numbers = as_tensor("reg_b", reg_b)
+    if numbers.dtype == torch.bool:
+        raise TypeError(f"reg_b must be a number, got {reg_b!r}")
+    require(numbers > 0, "reg_b", numbers, rule)
+    return numbers.reshape(()) if numbers.numel() == 1 else numbers
 
 
 def read_reg(reg: Any) -> float | Tensor:

@@ -3,6 +3,7 @@
 Multiplying an objective and its reg by one factor leaves the plan as it is. Each problem is
 therefore magnified until its reg is the batch's largest. No factor lifts a 0, so a batch that mixes
 zeros with other values is solved twice, and each problem keeps one of its two results.
+The same goes for a ``reg_b`` that mixes infinity with other values.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ class Regularisation:
     given: PerProblem | None = None  # magnified, and still attached to the caller's graph
     magnification: PerProblem | None = None
     is_kept: PerProblem | None = None
+    reg_b: PerProblem | None = None  # like `given`, if the columns are soft
 
     def magnified(self, terms: Terms, clouds: Clouds) -> Terms:
         if self.magnification is None:
@@ -52,3 +54,22 @@ def regularisations(reg: float | Tensor, clouds: Clouds) -> list[Regularisation]
     if least > 0:
         return [positive]
     return [replace(positive, is_kept=is_positive), Regularisation(0.0, given, None, ~is_positive)]
+
+
+def with_reg_b(reg: Regularisation, reg_b: float | Tensor, clouds: Clouds) -> list[Regularisation]:
+    """One, or two if the batch mixes exact columns with soft ones."""
+    factor = 1.0 if reg.magnification is None else reg.magnification
+    if not isinstance(reg_b, Tensor):
+        if reg_b == torch.inf:
+            return [reg]
+        return [replace(reg, reg_b=factor * clouds.a.new_full((clouds.a[..., 0].numel(),), reg_b))]
+    given = reg_b.to(clouds.a.device, torch.float64).expand(clouds.batch_shape).flatten()
+    is_soft = given.isfinite()
+    if is_soft.all():
+        return [replace(reg, reg_b=factor * given)]
+    if not is_soft.any():
+        return [reg]
+    is_kept = True if reg.is_kept is None else reg.is_kept
+    finite = given.where(is_soft, given.detach().amin())
+    soft = replace(reg, reg_b=factor * finite, is_kept=is_soft & is_kept)
+    return [soft, replace(reg, is_kept=~is_soft & is_kept)]

@@ -65,7 +65,9 @@ def build_solution(solved: Solved) -> Solution:
         outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:
         infeasible = result.status == Status.INFEASIBLE
-        outputs = Outputs(*(t.masked_fill(per_problem(infeasible, t), torch.nan) for t in outputs))
+        outputs = map_tensors(
+            lambda t: t.masked_fill(per_problem(infeasible, t), torch.nan), outputs
+        )
     unregularized_value = value.clone()
     if problem.reg or solved.reg is not None:
         reg = problem.reg if solved.reg is None else solved.reg
@@ -89,6 +91,9 @@ def build_solution(solved: Solved) -> Solution:
         n_iter=shaped(result.n_iter.clone()),
         barycenters=cast(outputs.barycenters),
         marginal_a=cast(clouds.flatten(clouds.a) * outputs.sizes),
+        marginal_b=cast(
+            clouds.flatten(clouds.b) if outputs.marginal_b is None else outputs.marginal_b
+        ),
         sizes=cast(outputs.sizes),
         potential_a=cast(_as_given(solved, outputs.potential_a)),
         potential_b=cast(_as_given(solved, outputs.potential_b)),
@@ -123,8 +128,8 @@ def merged(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
         return pick(chosen, otherwise)
     if chosen._plan is None or otherwise._plan is None:
         raise ValueError(
-            "these plans are too large to store, so a reg that mixes 0 with other values cannot "
-            "share one Solution; solve the two kinds of problem in separate calls"
+            "these plans are too large to store, so a reg that mixes 0, or a reg_b that mixes "
+            "infinity, with other values cannot share one Solution; solve them in separate calls"
         )
     traces = (replace(s._trace, warm_state=None) for s in (chosen, otherwise))
     chosen, otherwise = (replace(s, _log_plan=s.log_plan) for s in (chosen, otherwise))
@@ -181,7 +186,8 @@ def _outputs(solved: Solved) -> Outputs:
         sizes=sizes * present,
         divergence=primal.divergence.clone()
         if solved.reg is None
-        else primal.plan.divergence(a, b),
+        else problem.divergence(primal.plan),
         potential_a=solved.sign * u,
         potential_b=solved.sign * v,
+        marginal_b=b * primal.plan.column_sums(a) if problem.columns.is_soft else None,
     )

@@ -37,8 +37,9 @@ _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the step
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
     shapes = {"the cost": options.cost._batch_shape()}
-    if isinstance(options.reg, torch.Tensor):
-        shapes["reg"] = options.reg.shape
+    for name, weight in (("reg", options.reg), ("reg_b", options.reg_b)):
+        if isinstance(weight, torch.Tensor):
+            shapes[name] = weight.shape
     clouds = read_clouds(x, y, a, b, shapes, options.check_finite)
     options.cost._check(clouds)
     return clouds
@@ -83,7 +84,7 @@ def _solve(
     if terms.invalid is not None and clouds.invalid is not None:
         clouds = replace(clouds, invalid=terms.invalid | clouds.invalid)
     with torch.no_grad():
-        problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common)
+        problem = build_problem(clouds, terms, storage, options.unnormalized, reg.common, reg.reg_b)
         if options.method and (lack := options.method._refusal(problem)):
             error = MemoryLimitError if lack == MORE_MEMORY else ValueError
             raise error(f"{type(options.method).__name__} needs {lack}; use method='auto'")
@@ -94,14 +95,15 @@ def _solve(
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
         result = solve_with(options.method, problem, criteria, warm, report)
         check_hessian(problem, result.certificate.primal.moments)
-    return Solved(clouds, terms, terms_on, criteria, problem, result, reg.given, reg.magnification)
+    weights = reg.given, reg.magnification, reg.reg_b
+    return Solved(clouds, terms, terms_on, criteria, problem, result, *weights)
 
 
 def _is_sorted(clouds: Clouds, options: Options) -> bool:
     """Whether `Isotonic` will solve it. This must be known before the cost forms any matrix."""
     is_on_line = clouds.x.shape[-1] == clouds.y.shape[-1] == 1 and clouds.a.device.type == "cpu"
     is_plain = not (options.unnormalized or isinstance(options.reg, torch.Tensor) or options.reg)
-    is_chosen = options.method in (None, Isotonic())
+    is_chosen = options.method in (None, Isotonic()) and not options.may_be_soft
     return is_on_line and is_plain and is_chosen and options.cost._is_sortable()
 
 

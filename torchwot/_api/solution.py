@@ -66,7 +66,7 @@ class Solution:
 
     Attributes:
         value: the objective at ``plan``, in the cost's own sign: output, for a production.
-        unregularized_value: the same without the KL term.
+        unregularized_value: the same without the term of ``reg``.
         bound: a proven bound from the dual side.
         gap: ``abs(value - bound)``. It carries no gradient.
         converged: whether the gap met the tolerance.
@@ -74,10 +74,12 @@ class Solution:
         n_iter: the solver's steps.
         barycenters: ``(n, q)``, ``K y``: each firm's aggregate skill; 0 for a padded point.
         marginal_a: ``(n,)``, the row sums of the plan.
+        marginal_b: ``(m,)``, its column sums, which differ from ``b`` only under ``reg_b``.
         sizes: ``(n,)``, the row sums over ``a``; 0 for a padded point.
         potential_a: ``(n,)``, profits.
         potential_b: ``(m,)``, wages. ``a·potential_a + b·potential_b = bound``, and in WOT
-            ``b·potential_b = 0``.
+            ``b·potential_b = 0``. With ``reg_b`` = ρ neither holds, and instead
+            ``marginal_b = b exp(−potential_b / ρ)``, without the minus for a production.
     """
 
     value: Tensor
@@ -92,6 +94,7 @@ class Solution:
     sizes: Tensor
     potential_a: Tensor
     potential_b: Tensor
+    marginal_b: Tensor
     _plan: Tensor | None  # None if it was streamed
     _log_plan: Tensor | None  # None if it was streamed, or had no reg
     _trace: Trace
@@ -108,6 +111,9 @@ class Solution:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            if name == "marginal_b" and "_trace" in vars(self) and "_fetch" not in vars(self):
+                # It was saved before columns could be soft.
+                return self._trace.b.to(self.potential_b).reshape(self.potential_b.shape)
             if "_fetch" not in vars(self) or name not in self.__dataclass_fields__:
                 raise AttributeError(f"'Solution' object has no attribute {name!r}")
             return vars(self).setdefault(name, self._fetch(name))

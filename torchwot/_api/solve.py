@@ -1,5 +1,6 @@
 """The front door."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchwot._api.bridged import Arguments, bridged
 from torchwot._api.masses import Masses
 from torchwot._api.options import MethodChoice, Options, read_options
-from torchwot._api.regularisation import regularisations
+from torchwot._api.regularisation import regularisations, with_reg_b
 from torchwot._api.results import build_solution, differentiable_value, merged
 from torchwot._api.run import read_inputs, run_solver
 from torchwot._api.setting import Setting, emptied
@@ -44,6 +45,7 @@ def solve(
     progress: bool | None = None,
     check_finite: bool = True,
     normalize: bool = True,
+    reg_b: float | Array = math.inf,
 ) -> Solution:
     """Solve a batch of weak optimal transport problems, with a proof of accuracy for each.
 
@@ -52,8 +54,8 @@ def solve(
         Σ_i a_i c(x_i, K_i) ± reg · KL(P | a ⊗ b)
 
     over plans ``P >= 0`` with column sums b, and row sums a unless ``unnormalized``. The results
-    are differentiable in x, y, a, b, reg and the cost's parameters, also under `torch.func` and in
-    forward mode. Leading dimensions broadcast.
+    are differentiable in x, y, a, b, reg, reg_b and the cost's parameters, also under `torch.func`
+    and in forward mode. Leading dimensions broadcast.
 
     Args:
         x: sources (firms), ``(..., n, p)``.
@@ -75,6 +77,8 @@ def solve(
         normalize: if False, a and b are masses, such as numbers of firms and of people, and are 1
             by default. ``value`` is then a total, ``plan`` is in people and ``sizes`` in people a
             firm. The KL term is measured from ``a ⊗ b / Σa``. In WOT the two totals must agree.
+        reg_b: if finite, the column sums r may leave b, at the cost ``reg_b · KL(r | b)``. It is
+            a number, or a tensor with one for each problem.
 
     Warns:
         ConvergenceWarning: once, if any problem did not converge or is infeasible.
@@ -145,7 +149,8 @@ def _solved(
     build: Callable[[Solved], Result], clouds: Clouds, options: Options, init: Any
 ) -> Result:
     init = Start.of(init) or init
-    first, *others = regularisations(options.reg, clouds)
+    regs = regularisations(options.reg, clouds)
+    first, *others = (part for reg in regs for part in with_reg_b(reg, options.reg_b, clouds))
     with full_precision(clouds.a.device):
         result = build(run_solver(clouds, options, first, init))
         for reg in others:

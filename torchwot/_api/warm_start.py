@@ -75,7 +75,7 @@ def _gap(problem: Problem, density: Plan, z: Moments, point: DualPoint) -> PerPr
     # The old gap says nothing of the new problem, so measure the old solution against it.
     value = problem.unregularized_value(density, z)
     if problem.reg:
-        value = value + problem.reg * density.divergence(problem.a, problem.b)
+        value = value + problem.reg * problem.divergence(density)
     gap = (value - best_dual(problem, [point]).bound).abs()
     gap = gap + problem.marginal_error(density) * problem.scale
     return gap.nan_to_num(torch.inf).minimum(problem.scale)

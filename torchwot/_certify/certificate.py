@@ -6,9 +6,11 @@ Any tangent of the objective, with gradient G, and any column potential v prove
 
 where ``u_i = min_j (G_ij − v_j)`` in WOT and 0 in WOTUK. Under ``reg`` the minima are soft. This is
 the gap of Paty, Choné and Kramarz (2022), section 4.1, with the linear problem bounded by its dual.
+Soft columns pay a concave function of their minimum, the `dual_term` of their marginal.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -22,6 +24,7 @@ from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 
 # How far the marginals may be off where rounding cannot mend them: just above their own noise.
 _MARGINAL_SLACK = {torch.float32: 2e-6, torch.float64: 1e-10}
+_MOST_DEMAND = 1e4  # for the noise; a wild potential's would pass for the limit of precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +84,10 @@ class Certificate:
         return problem.convex.tangent(self.primal.moments, self.dual.tangent.gradient).gradient
 
     def potentials(self, problem: Problem) -> tuple[PerSource, PerTarget]:
-        """The derivatives of the minimum in a and in b, with ``a·u + b·v = bound``."""
+        """The minimum's derivatives in a and b are u and the `dual_term` of v."""
         dual = self.dual
         u = dual.tangent.intercept + problem.rows.dual_term(dual.row) - dual.noise.unsqueeze(1)
-        v = problem.columns.dual_term(dual.column)
+        v = dual.column
         if problem.is_balanced:
             level = dot(problem.b, v).unsqueeze(1)
             return u + level, v - level
@@ -98,7 +101,8 @@ def certify(
 ) -> Certificate:
     """The best of the candidates and of an earlier certificate, on each side."""
     latest = best_dual(problem, candidates.dual_points)
-    plans = (p for plan in candidates.plans for p in roundings(problem, plan, candidates.are_rough))
+    options = latest.column, candidates.are_rough
+    plans = (p for plan in candidates.plans for p in roundings(problem, plan, *options))
     primal, *rivals = [evaluate(problem, plan, latest) for plan in plans]
     for rival in rivals + ([best.primal] if best else []):
         primal = choose(_beats(rival.value, primal.value, primal.value), rival, primal)
@@ -147,7 +151,7 @@ def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
     z, resolution = problem.moments(plan), problem.pair_resolution
     convex = dot(problem.a, problem.convex.value(z))
     linear = problem.linear.value(plan, problem.a, problem.b)
-    divergence = plan.divergence(problem.a, problem.b) if problem.reg else torch.zeros_like(convex)
+    divergence = problem.divergence(plan) if problem.reg else torch.zeros_like(convex)
     if problem.linear.matrix is None:
         # The bound adds up terms of the same size, unless its tangent is a wild one.
         noise = convex.abs().add_(problem.scale).mul_(8 * resolution)
@@ -161,16 +165,29 @@ def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
         noise = problem.convex.resolution * (size + problem.reg)
     if problem.linear.avoided is not None and dual is not None:
         noise += _worth_of_marginal_errors(problem, plan, dual)
+    if problem.columns.is_soft:
+        penalty, error = _penalty_and_error(problem, plan)
+        linear, noise = linear + penalty, noise + error
     value = (convex + linear + noise).add_(divergence, alpha=problem.reg)
     if problem.linear.avoided is not None or problem.convex.is_constraint:
         value = torch.where(_is_feasible(problem, plan, z), value, torch.inf)
     return Primal(plan, z, divergence, noise, value)
 
 
+def _penalty_and_error(problem: Problem, plan: Plan) -> tuple[PerProblem, PerProblem]:
+    """The columns' penalty, and how much a rounding error in their sums can change it."""
+    sums, error = plan.column_sums(problem.a), 4 * problem.storage.resolution
+    penalty, *others = (
+        torch.as_tensor(problem.columns.penalty(problem.b, partial(sums.mul, 1 + change)))
+        for change in (0, -error, error)
+    )
+    return penalty, (torch.maximum(*others) - penalty).abs() + error * penalty
+
+
 def _worth_of_marginal_errors(problem: Problem, plan: Plan, dual: Dual) -> PerProblem:
     """At the potentials' prices. Rounding leaves such errors where it must avoid some pairs."""
     rows = (plan.row_sums(problem.b) - 1) * dual.row
-    columns = (plan.column_sums(problem.a) - 1) * dual.column
+    columns = problem.without_penalty.columns.residual(plan.column_sums(problem.a)) * dual.column
     return dot(problem.a, rows.abs_()) + dot(problem.b, columns.abs_())
 
 
@@ -183,8 +200,7 @@ def _unguarded_dual(problem: Problem, point: DualPoint) -> Dual:
     """Each potential is the (soft) c-transform of the other, so the pair is always feasible."""
     a, b, tangent = problem.a, problem.b, point.tangent
     # A large constant in the potential would cost the c-transform its digits.
-    centred = problem.rows.centred(point.potential, lambda: dot(b, point.potential).unsqueeze(1))
-    row = problem.row_potential(tangent.gradient, centred)
+    row = problem.row_potential(tangent.gradient, problem.levelled(point.potential))
     column = problem.column_potential(tangent.gradient, row)
     per_source = tangent.intercept + problem.rows.dual_term(row)
     bound = dot(a, per_source) + dot(b, problem.columns.dual_term(column))
@@ -199,15 +215,21 @@ def _rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
     reach = (pair_error + cost_error) * features.magnitude
     reach.add_(features.origin[:, 0].abs(), alpha=cost_error)
     per_row = dual.row.abs().mul_(pair_error).add_(tangent.intercept.abs(), alpha=cost_error)
-    per_column = dot(problem.b, dual.column.abs()) + problem.reg
+    per_column = dot(problem.b, problem.columns.dual_term(dual.column).abs()) + problem.reg
     noise = (dot(a, per_row) + dot(mean_gradient, reach)).add_(per_column, alpha=pair_error)
-    return noise.add_(problem.convex.hidden_size(problem.b), alpha=cost_error)
+    noise.add_(problem.convex.hidden_size(problem.b), alpha=cost_error)
+    if problem.columns.is_soft:  # an error in a column's potential counts by the column's sum
+        mean_square = dot(problem.b, torch.as_tensor(problem.columns.demand(2 * dual.column)))
+        noise *= mean_square.sqrt().clamp_(1, _MOST_DEMAND)
+    return noise
 
 
 def proves_infeasible(problem: Problem, point: DualPoint) -> PerProblem:
     """Farkas's lemma: with no costs any plan is worth 0, so a positive bound rules all out."""
     forbidden = problem.linear.forbidden
     walls = LinearTerm(None if forbidden is None else forbidden.to(torch.float64) * 1e200)
-    dual = best_dual(replace(problem, linear=walls, reg=0.0).to(torch.float64), [point])
+    bare = replace(problem.without_penalty, linear=walls, reg=0.0).to(torch.float64)
+    point = replace(point, potential=bare.columns.binding(point.potential))
+    dual = best_dual(bare, [point])
     margin = 100 * dual.noise + problem.convex.worth_of_slack(problem.a, point.tangent.gradient)
     return dual.bound > margin

@@ -8,17 +8,20 @@ from torchwot._linalg.dense import DenseSystem
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem
 from torchwot._problem.curvature import curvature_at
-from torchwot._problem.marginals import LEAST_MASS
+from torchwot._problem.marginals import LEAST_MASS, Exact
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget
 
 _UNUSED_BELOW = 1e-15  # a density that changes no marginal, and is not worth a costly pair
+_LEAST_DEMAND = 1e-14  # that is divided by; a smaller one could overflow float32
 _NEWTON_ROUNDS = 4  # each costs a factorisation, and squares the marginals' error
 
 
-def roundings(problem: Problem, plan: Plan, is_rough: bool) -> list[Plan]:
+def roundings(problem: Problem, plan: Plan, potential: PerTarget, is_rough: bool) -> list[Plan]:
     """Ways to round a plan. A costly pair is best avoided, but every plan may need one."""
     linear = problem.linear
+    if linear.avoided is None and problem.columns.is_soft:
+        return [_rounded(problem, plan), _onto_demand(problem, plan, potential)]
     if linear.avoided is None:
         return [_rounded(problem, plan)]
     if not is_rough:
@@ -31,9 +34,20 @@ def _rounded(problem: Problem, plan: Plan) -> Plan:
     a, b = problem.a, problem.b
     if problem.is_balanced:
         return _onto_both_marginals(plan, a, b)
+    if not (problem.rows.is_exact or problem.columns.is_exact):
+        return plan.scaled(torch.ones_like(a), torch.ones_like(b))  # a solver may reuse its own
     row, row_fill = problem.rows.rounding(a, lambda: plan.row_sums(b))
     column, column_fill = problem.columns.rounding(b, lambda: plan.column_sums(a))
     return plan.scaled(row, column).filled_(row_fill, column_fill)
+
+
+def _onto_demand(problem: Problem, plan: Plan, potential: PerTarget) -> Plan:
+    """Soft columns need no rounding, but under a steep penalty it costs less than their errors."""
+    demand = torch.as_tensor(problem.columns.demand(problem.levelled(potential)))
+    demand, ones = demand.clamp_(_LEAST_DEMAND, 1 / _LEAST_DEMAND), torch.ones_like(problem.a)
+    demand = demand / dot(problem.b, demand).unsqueeze(1) ** problem.rows.sinkhorn_power
+    exact = replace(problem, b=problem.b * demand, columns=Exact())
+    return _rounded(exact, plan.scaled(ones, 1 / demand)).scaled_(ones, demand)
 
 
 def _onto_both_marginals(plan: Plan, a: PerSource, b: PerTarget) -> Plan:
@@ -77,6 +91,7 @@ def _repaired(problem: Problem, plan: Plan, avoided: PerPair) -> PerPair:
 
 def newton_growth(problem: Problem, density: PerPair) -> PerPair:
     """Factors ``1 + du_i + dv_j − dλ_i·Φ_j`` that bring a float64 density onto its constraints."""
+    problem = problem.without_penalty
     plan, a, b, convex = Dense(density), problem.a, problem.b, problem.convex
     if not (problem.is_balanced or convex.is_constraint):  # one scaling then does it
         row, _ = problem.rows.rounding(a, lambda: plan.row_sums(b))

@@ -3,6 +3,7 @@
 That gradient is a function of the solution, so its `Variation` gives the second derivatives.
 """
 
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from torchwot._gradients.implicit import Rule, with_variation
 from torchwot._gradients.inputs import Inputs, zero_where
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import Solved
-from torchwot._runtime.batch import per_problem
+from torchwot._problem.marginals import relative_entropy
+from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.status import Status
 from torchwot._runtime.transforms import one_at_a_time
@@ -68,7 +70,8 @@ def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
             u, v = certificate.potentials(problem)
             if solved.clouds.padded:
                 u, v = price_padding(solved, u, v, tight=inputs.a is not None)
-            gradients = gradients._replace(a=sign * upstream * u, b=sign * upstream * v)
+            worth = problem.columns.dual_term(v)
+            gradients = gradients._replace(a=sign * upstream * u, b=sign * upstream * worth)
         if inputs.pair_cost is not None:
             gradients = gradients._replace(pair_cost=plan.scaled(weight, problem.b).rows())
         if inputs.features is not None or inputs.required_moments is not None:
@@ -76,8 +79,10 @@ def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
             features = problem.b.unsqueeze(2) * plan.transposed_times(pull)
             gradients = gradients._replace(features=features, required_moments=-pull)
         if inputs.reg is not None:
-            divergence = plan.divergence(problem.a, problem.b)
-            gradients = gradients._replace(reg=sign * upstream[:, 0] * divergence)
+            gradients = gradients._replace(reg=sign * upstream[:, 0] * problem.divergence(plan))
+        if inputs.reg_b is not None:
+            divergence = dot(problem.b, relative_entropy(plan.column_sums(problem.a)))
+            gradients = gradients._replace(reg_b=sign * upstream[:, 0] * divergence)
     return gradients
 
 
@@ -90,13 +95,14 @@ def _differentiable_rates(solved: Solved, inputs: Inputs) -> Inputs:
             rates = rates._replace(gradient=torch.zeros_like(inputs.gradient))
     rules: dict[str, Rule] = {
         "a": lambda variation: variation.potential_a,
-        "b": lambda variation: variation.potential_b,
+        "b": attrgetter("dual_term" if solved.problem.columns.is_soft else "potential_b"),
         "pair_cost": lambda variation: variation.plan,
         "features": lambda variation: variation.pull_on_targets,
         "required_moments": lambda variation: -variation.weighted_gradient,
         "convex": lambda variation: variation.mass,
         "gradient": lambda variation: variation.weighted_moments,
         "reg": lambda variation: solved.sign * variation.divergence,
+        "reg_b": lambda variation: solved.sign * variation.column_divergence,
     }
     names = [name for name in rules if getattr(inputs, name) is not None]
     values = [getattr(rates, name) for name in names]

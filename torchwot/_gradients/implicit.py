@@ -41,6 +41,7 @@ class Outputs(NamedTuple):
     divergence: Any
     potential_a: Any
     potential_b: Any
+    marginal_b: Any = None  # if it can differ from b
 
 
 def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> Outputs:

@@ -31,6 +31,7 @@ class Inputs(NamedTuple):
     gradient: Moments | None = None
     reg: PerProblem | None = None
     potential: PerTarget | None = None  # only a best reply takes the targets' as given
+    reg_b: PerProblem | None = None
 
 
 def tracked_inputs(solved: Solved) -> Inputs | None:
@@ -40,6 +41,8 @@ def tracked_inputs(solved: Solved) -> Inputs | None:
     if reg is not None and reg.requires_grad and not solved.problem.reg:
         reg = watched(reg, _warn_of_one_side)
     inputs = tracked(solved.clouds, solved.terms, solved.problem, z, reg)
+    if solved.reg_b is not None and solved.reg_b.requires_grad and torch.is_grad_enabled():
+        inputs = (inputs or Inputs())._replace(reg_b=solved.reg_b)
     if solved.terms.line is None or solved.terms.pair_cost is not None:
         return inputs
     # With no matrix to pass a gradient through, each row's cost stands in for h.

@@ -69,7 +69,9 @@ class Optimum:
             tied = face.ties(problem, point) & per_problem(point.is_found, diagonal)
             if tied.any():
                 ties, diagonal = tied, diagonal.masked_fill(tied, torch.inf)
-        system = KKTSystem(problem, z, point.density, diagonal)
+        system = KKTSystem(
+            problem, z, point.density, diagonal, problem.columns.demand(point.column)
+        )
         return Optimum(point, system, batch_shape, doubts, ties)
 
     def response(self, residual: Residual) -> Step:

@@ -45,6 +45,7 @@ class Solved:
     result: SolverResult
     reg: PerProblem | None = None  # if it was given as a tensor; each entry is `problem.reg`
     magnification: PerProblem | None = None  # of the objective and of reg, over the caller's
+    reg_b: PerProblem | None = None  # likewise attached and magnified, if the columns are soft
 
     @property
     def sign(self) -> int:

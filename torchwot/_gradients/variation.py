@@ -14,6 +14,7 @@ from torchwot._gradients.inputs import Inputs
 from torchwot._gradients.optimum import Optimum
 from torchwot._linalg import Residual, Step
 from torchwot._pairs.layout import Entries
+from torchwot._problem.marginals import Soft, relative_entropy
 from torchwot._runtime.batch import dot, per_problem
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
@@ -34,6 +35,7 @@ class Variation:
         self._da = among_present(problem.a, given(delta.a, problem.a))
         self._db = among_present(problem.b, given(delta.b, problem.b))
         self._dy, self._dreg = given(delta.y, y), delta.reg
+        self._drho = None if delta.reg_b is None else delta.reg_b.unsqueeze(1)
         self._dfeatures, self._drequired = delta.features, delta.required_moments
         self._dconvex = sign * given(delta.convex, problem.a)
         self._dgradient = sign * given(delta.gradient, system.z)
@@ -60,6 +62,8 @@ class Variation:
         layout, density = self._layout, self._density
         row = self._problem.rows.binding(-layout.row_sums(density, self._db))
         column = self._problem.columns.binding(-layout.column_sums(density, self._da))
+        if self._drho is not None:
+            column = column + self._demand_at_a_fixed_potential
         moments = -self._moments_at_a_fixed_density
         if self._drequired is not None:
             moments = moments + self._drequired
@@ -129,9 +133,47 @@ class Variation:
 
     @property
     def divergence(self) -> PerProblem:
-        """Of ``Σ P log π``."""
+        """Of ``Σ P log π − Σ P``."""
         own = self._layout.row_sums(self._step.density, self._problem.b)
-        return (self.plan * self._log_density).flatten(1).sum(1) + dot(self._problem.a, own)
+        return (self.plan * (self._log_density - 1)).flatten(1).sum(1) + dot(self._problem.a, own)
+
+    @cached_property
+    def _soft(self) -> tuple[Soft, PerTarget, PerTarget]:
+        """The columns' marginal, their potential v and their sums r."""
+        columns, potential = self._problem.columns, self._optimum.point.column
+        assert isinstance(columns, Soft)
+        return columns, potential, columns.demand(potential)
+
+    @property
+    def _demand_at_a_fixed_potential(self) -> PerTarget:
+        """Of ``r = exp(−v / ρ)``."""
+        columns, v, r = self._soft
+        return torch.zeros_like(r) if self._drho is None else r * v / columns.rho**2 * self._drho
+
+    @cached_property
+    def _demand(self) -> PerTarget:
+        columns, _, r = self._soft
+        return self._demand_at_a_fixed_potential - r / columns.rho * self._step.column
+
+    @property
+    def marginal_b(self) -> PerTarget:
+        return self._db * self._soft[2] + self._problem.b * self._demand
+
+    @property
+    def column_divergence(self) -> PerProblem:
+        """Of ``Σ b (r log r − r + 1)``."""
+        columns, v, r = self._soft
+        moved = dot(self._problem.b, v / columns.rho * self._demand)
+        return dot(self._db, relative_entropy(r)) - moved
+
+    @property
+    def dual_term(self) -> PerTarget:
+        """Of ``(ρ + reg) (1 − r)``, the value's derivative in b."""
+        columns, _, r = self._soft
+        change = -(columns.rho + columns.reg) * self._demand
+        for weight in (self._drho, self._dreg):
+            change = change if weight is None else change + weight.view(-1, 1) * (1 - r)
+        return self._sign * change * (self._problem.b > 0)
 
     @property
     def _tilt(self) -> PerTarget | float:

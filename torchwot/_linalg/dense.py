@@ -93,7 +93,7 @@ class NormalEquations:
 
         t − U dv = K (kernel Ψᵀ − row_sums),      Δ dv − Uᵀ t = column_sums − aᵀ kernel,
 
-    where Δ is the diagonal ``Σ_i a_i W_i``. The larger of t and dv is eliminated.
+    where Δ is the diagonal ``Σ_i a_i W_i + b E``. The larger of t and dv is eliminated.
     """
 
     def __init__(
@@ -108,6 +108,8 @@ class NormalEquations:
         self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
 
         diagonal = torch.bmm(self._a, weights)
+        if columns.elasticity is not None:
+            diagonal[:, 0].addcmul_(columns.weights, columns.elasticity)
         self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=_TINY)  # Δ
         is_wide = coupling.shape[1] < coupling.shape[2]
         self._scaled_coupling = coupling / diagonal if is_wide else None

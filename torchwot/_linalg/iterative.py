@@ -44,21 +44,28 @@ class IterativeSystem:
     ) -> Step:
         a, b = self._a, self._b
         first = self._preconditioner.solve(stationarity, row, column)
-        density, du, dv = first.density, first.row, first.column
-        residual = stationarity + du.unsqueeze(2) + dv.unsqueeze(1) - self._times(density)
-        size = self._inner(density, stationarity).abs()
+        unknowns, du, dv = self._unknowns(first), first.row, first.column
+        residual = self._times(unknowns).neg_()
+        self._pairs(residual).add_(stationarity)
+        size = sum_over_pairs(a, first.density * stationarity, b).abs()
         size += dot(a, du * row).abs() + dot(b, dv * column).abs()
+
+        def absorb(step: Step) -> None:
+            self._pairs(residual).add_(step.row.unsqueeze(2))
+            residual.add_(step.column.unsqueeze(1))
 
         def project(residual: PerPair) -> PerPair:
             """The potentials take their part of the residual, which would drown the rest."""
-            step = self._preconditioner.solve(residual, torch.zeros_like(a), torch.zeros_like(b))
+            sums = torch.zeros_like(a), self._column_residual(residual)
+            step = self._preconditioner.solve(self._pairs(residual), *sums)
             du.add_(step.row)
             dv.add_(step.column)
-            residual.add_(step.row.unsqueeze(2)).add_(step.column.unsqueeze(1))
-            return step.density
+            absorb(step)
+            return self._descent(step, residual)
 
+        absorb(first)
         conjugate_gradients_(
-            density,
+            unknowns,
             residual,
             times=self._times,
             precondition=project,
@@ -66,7 +73,20 @@ class IterativeSystem:
             negligible=_TOL**2 * size,
             most_steps=_MOST_STEPS,
         )
+        density = self._pairs(unknowns)
         return Step(density, du, dv, self._gradient_step(density))
+
+    def _pairs(self, unknowns: PerPair) -> PerPair:
+        return unknowns[:, : self._a.shape[1]]
+
+    def _unknowns(self, step: Step) -> PerPair:
+        return step.density
+
+    def _descent(self, step: Step, residual: PerPair) -> PerPair:
+        return step.density
+
+    def _column_residual(self, residual: PerPair) -> PerTarget:
+        return torch.zeros_like(self._b)
 
     def _times(self, density: PerPair) -> PerPair:
         """``dπ / D + dλ·Φ``."""
@@ -74,3 +94,28 @@ class IterativeSystem:
 
     def _inner(self, first: PerPair, second: PerPair) -> PerProblem:
         return sum_over_pairs(self._a, first * second, self._b)
+
+
+class ElasticIterativeSystem(IterativeSystem):
+    """For soft columns. One more row of unknowns w takes up ``E w`` of each sum, and w = dv."""
+
+    def __init__(self, marginals: Marginals, scaling: PerPair, hessian: HessianProducts) -> None:
+        super().__init__(marginals, scaling, hessian)
+        assert marginals.columns.elasticity is not None
+        self._elasticity = marginals.columns.elasticity
+
+    def _unknowns(self, step: Step) -> PerPair:
+        return torch.cat([step.density, step.column.unsqueeze(1)], 1)
+
+    def _descent(self, step: Step, residual: PerPair) -> PerPair:
+        return torch.cat([step.density, residual[:, -1:]], 1)
+
+    def _column_residual(self, residual: PerPair) -> PerTarget:
+        return -self._elasticity * residual[:, -1]
+
+    def _times(self, density: PerPair) -> PerPair:
+        return torch.cat([super()._times(self._pairs(density)), density[:, -1:]], 1)
+
+    def _inner(self, first: PerPair, second: PerPair) -> PerProblem:
+        last = dot(self._b * self._elasticity, first[:, -1] * second[:, -1])
+        return super()._inner(self._pairs(first), self._pairs(second)) + last

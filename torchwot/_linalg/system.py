@@ -6,7 +6,8 @@ For a positive scaling D and a `Residual` (f, r, c, e), find the `Step` (dπ, du
     dλ_i  = L_i L_iᵀ (Σ_j b_j dπ_ij Φ_j − e_i)
     Σ_j b_j dπ_ij = r_i,      Σ_i a_i dπ_ij = c_j.
 
-A side with no potential has du = 0 or dv = 0 in place of its equation in the last line.
+A side with no potential has du = 0 or dv = 0 in place of its equation in the last line. Soft
+columns give way to their potential, with an elasticity E: ``Σ_i a_i dπ_ij + E_j dv_j = c_j``.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ class MarginalBlock(NamedTuple):
     weights: Tensor
     padding: Tensor | None  # the points whose potentials those of no weight copy
     has_potential: bool
+    elasticity: Tensor | None = None  # E
 
 
 class Marginals(NamedTuple):

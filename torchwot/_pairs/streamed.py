@@ -103,9 +103,12 @@ class Exponential(Plan):
 
     def scaled(self, row: PerSource, column: PerTarget) -> "Exponential":
         row, column = self._broadcast(row, column)
+        fills = None, None
+        if self.row_fill is not None and self.column_fill is not None:
+            fills = row * self.row_fill, column * self.column_fill  # type: ignore[assignment]
         if self.row is not None and self.column is not None:
             row, column = row * self.row, column * self.column
-        return Exponential(self.exponent, self.from_row_peaks, row, column)
+        return Exponential(self.exponent, self.from_row_peaks, row, column, *fills)
 
     def filled_(self, row: PerSource, column: PerTarget) -> "Exponential":
         row, column = self._broadcast(row, column)

@@ -16,7 +16,7 @@ import torch
 
 from torchwot._linalg import Residual, Step, System
 from torchwot._linalg.dense import DenseSystem
-from torchwot._linalg.iterative import HessianProducts, IterativeSystem
+from torchwot._linalg.iterative import ElasticIterativeSystem, HessianProducts, IterativeSystem
 from torchwot._pairs import Dense, pair_distances
 from torchwot._pairs.layout import ClusteredLayout, Entries, Layout
 from torchwot._problem.barrier import BarrierPoint
@@ -25,7 +25,7 @@ from torchwot._problem.curvature import curvature_at
 from torchwot._problem.problem import Problem
 from torchwot._runtime.batch import dot, map_tensors
 from torchwot._runtime.memory import newton_bytes
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 _FLOOR = 1e-6  # over the scale; a lower one loses digits, and a higher one takes more rounds
 _ROW_FLOOR = 1e-9  # likewise; rows that are solved apart lose fewer digits
@@ -43,8 +43,16 @@ class KKTSystem:
 
     layout = Layout()
 
-    def __init__(self, problem: Problem, z: Moments, density: Entries, diagonal: Entries) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        z: Moments,
+        density: Entries,
+        diagonal: Entries,
+        demand: PerTarget | float = 1.0,
+    ) -> None:
         """``diagonal`` is ``1 / D``, which is infinite on the pairs that stay empty."""
+        self.marginals = problem.marginals_at(lambda: demand * torch.ones_like(problem.b))
         self.problem, self.z, self.density, self._diagonal = problem, z, density, diagonal
         self._hessian_times = problem.convex.hessian_operator(z)
         self._curvature = None if self._prefers_conjugate_gradients() else curvature_at(problem, z)
@@ -110,6 +118,8 @@ class KKTSystem:
         stationarity.addcmul_(self._finite_diagonal, step.density, value=-1)
         row = problem.rows.binding(given.row - layout.row_sums(step.density, problem.b))
         column = problem.columns.binding(given.column - layout.column_sums(step.density, problem.a))
+        if (elasticity := self.marginals.columns.elasticity) is not None:
+            column = column - elasticity * step.column
         return step, Residual(stationarity, row, column, moments)
 
     def _norm(self, residual: Residual) -> PerProblem:
@@ -138,12 +148,13 @@ class KKTSystem:
         floor = (a.unsqueeze(2) + b.unsqueeze(1)).mul_(self._floor().unsqueeze(2))
         scaling = self._diagonal.maximum(floor).reciprocal_()
         if self._prefers_conjugate_gradients():
-            return IterativeSystem(problem.marginals, scaling, self._hessian_products())
-        return DenseSystem(problem.marginals, scaling, self._curvature)
+            kind = ElasticIterativeSystem if problem.columns.is_soft else IterativeSystem
+            return kind(self.marginals, scaling, self._hessian_products())
+        return DenseSystem(self.marginals, scaling, self._curvature)
 
     def _floor(self) -> PerSource:
         problem, scale = self.problem, self.problem.local_scale.unsqueeze(1)
-        if problem.marginals.columns.has_potential:
+        if self.marginals.columns.has_potential:
             return _FLOOR * scale
         if problem.rows.is_exact or problem.convex.is_quadratic:
             return _ROW_FLOOR * scale

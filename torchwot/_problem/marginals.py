@@ -7,7 +7,7 @@ pass over all pairs is given as a function, since a side may not need it.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import Annotated, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,14 +18,17 @@ from torchwot._runtime.shapes import Array, PerProblem
 
 LEAST_MASS = 1e-30  # that is divided by; a smaller one overflows float32
 
+_MOST_LOG_DEMAND = 300.0  # beyond it a square overflows
+
 Values = TypeVar("Values", Tensor, Array)  # one number a point; the sparse solvers use NumPy
 
 
 class Marginal(ABC):
-    # Sinkhorn divides each sum by its ratio to the weight, raised to this power.
+    # Sinkhorn divides each sum by its ratio to the `demand`, raised to this power.
     sinkhorn_power: ClassVar[float]
     least_sum: ClassVar[float]  # that a feasible plan can have
     is_exact: ClassVar[bool] = False
+    is_soft: ClassVar[bool] = False
 
     @abstractmethod
     def sinkhorn_factor(self, weights: Values, masses: Callable[[], Values]) -> Values:
@@ -38,6 +41,22 @@ class Marginal(ABC):
     def dual_term(self, potential: Tensor) -> Tensor:
         """What each point adds to the bound, for each unit of its weight."""
         return potential
+
+    def penalty(self, weights: Tensor, sums: Callable[[], Tensor]) -> PerProblem | float:
+        """What the sums add to the objective."""
+        return 0.0
+
+    def demand(self, potential: Tensor) -> Tensor | float:
+        """The sums that are optimal at this potential."""
+        return 1.0
+
+    def elasticity(self, sums: Callable[[], Tensor]) -> Tensor | None:
+        """How fast the `demand` falls as the potential rises, where it is at these sums."""
+        return None
+
+    def level(self, weights: Tensor, potential: Tensor) -> Tensor:
+        """The constant that is best taken from the potential, if the other side can absorb it."""
+        return dot(weights, potential).unsqueeze(1)
 
     @abstractmethod
     def centred(self, values: Tensor, centre: Callable[[], Tensor]) -> Tensor:
@@ -65,9 +84,9 @@ class Marginal(ABC):
     def binding(self, residual: Tensor) -> Tensor:
         """As much of a residual in the sums as a Newton step must make up."""
 
-    def residual(self, sums: Tensor) -> Tensor:
+    def residual(self, sums: Tensor, demand: Tensor | float = 1.0) -> Tensor:
         """That of this side's optimality condition."""
-        return self.binding(1 - sums)
+        return self.binding(demand - sums)
 
 
 @dataclass(frozen=True)
@@ -134,3 +153,52 @@ class Free(Marginal):
 
     def binding(self, residual: Tensor) -> Tensor:
         return torch.zeros_like(residual)
+
+
+@dataclass(frozen=True, eq=False)
+class Soft(Free):
+    """The sums r may be anything, and cost ``ρ Σ b (r log r − r + 1)``.
+
+    They are optimal where ``r = exp(−v / ρ)``. See Chizat, Peyré, Schmitzer and Vialard, "Scaling
+    algorithms for unbalanced optimal transport problems" (2018).
+    """
+
+    rho: Annotated[Tensor, "B 1"]
+    reg: float
+
+    sinkhorn_power = 1.0
+    is_soft = True
+
+    def potential(self, weights: Values, c_transform: Callable[[], Values]) -> Values:
+        return c_transform() * (self.rho / (self.rho + self.reg))  # type: ignore[return-value]
+
+    def dual_term(self, potential: Tensor) -> Tensor:
+        return -(self.rho + self.reg) * (-potential / self.rho).expm1()
+
+    def penalty(self, weights: Tensor, sums: Callable[[], Tensor]) -> PerProblem:
+        return dot(weights, self.rho * relative_entropy(sums()))
+
+    def demand(self, potential: Tensor) -> Tensor:
+        return (-potential / self.rho).clamp_(max=_MOST_LOG_DEMAND).exp_()
+
+    def elasticity(self, sums: Callable[[], Tensor]) -> Tensor:
+        return sums() / self.rho
+
+    def level(self, weights: Tensor, potential: Tensor) -> Tensor:
+        """The one that leaves a total demand of 1."""
+        exponent = -potential / self.rho
+        roughly = (exponent + weights.log()).logsumexp(1, keepdim=True)
+        # A large ρ would magnify the rounding error of that.
+        rest = dot(weights, (exponent - roughly).clamp_(max=_MOST_LOG_DEMAND).expm1_())
+        return -self.rho * (roughly + rest.log1p().unsqueeze(1))
+
+    def newton_block(self, weights: Tensor, padding: Tensor | None) -> MarginalBlock:
+        return MarginalBlock(weights, padding, has_potential=True)
+
+    def binding(self, residual: Tensor) -> Tensor:
+        return residual
+
+
+def relative_entropy(sums: Tensor) -> Tensor:
+    """``r log r − r + 1``."""
+    return torch.xlogy(sums, sums) - (sums - 1)

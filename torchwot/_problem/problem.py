@@ -5,9 +5,10 @@ With the density ``π_ij = P_ij / (a_i b_j)`` and the moments ``z_i = Σ_j b_j �
     Σ_i a_i (Σ_j b_j π_ij C_ij + h_i(z_i)) + reg Σ_ij a_i b_j π_ij log π_ij
 
 over ``π >= 0``. Its marginals say what is asked of the sums ``Σ_j b_j π_ij`` and ``Σ_i a_i π_ij``:
-in WOT both are 1, and in WOTUK the first is free.
+in WOT both are 1, and in WOTUK the first is free. With ``reg_b`` the second pays a penalty.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +17,7 @@ import torch
 from torchwot._linalg import Marginals
 from torchwot._pairs import Pairs, Plan, Storage
 from torchwot._problem.convex import ConvexTerm
-from torchwot._problem.marginals import Marginal
+from torchwot._problem.marginals import Free, Marginal
 from torchwot._problem.objective import Features, LinearTerm
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Tall, Thin
@@ -60,6 +61,16 @@ class Problem:
             self.rows.newton_block(self.a, self.row_padding),
             self.columns.newton_block(self.b, self.column_padding),
         )
+
+    def marginals_at(self, column_sums: Callable[[], PerTarget]) -> Marginals:
+        """Likewise, with soft columns linearised at these sums."""
+        rows, columns = self.marginals
+        return Marginals(rows, columns._replace(elasticity=self.columns.elasticity(column_sums)))
+
+    @property
+    def without_penalty(self) -> "Problem":
+        """It has the same feasible plans."""
+        return replace(self, columns=Free()) if self.columns.is_soft else self
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -131,7 +142,19 @@ class Problem:
         return self.columns.potential(self.b, c_transform)
 
     def unregularized_value(self, plan: Plan, z: Moments) -> PerProblem:
-        return dot(self.a, self.convex.value(z)) + self.linear.value(plan, self.a, self.b)
+        value = dot(self.a, self.convex.value(z)) + self.linear.value(plan, self.a, self.b)
+        return value + self.columns.penalty(self.b, lambda: plan.column_sums(self.a))
+
+    def divergence(self, plan: Plan) -> PerProblem:
+        """``KL(P | a ⊗ b) = Σ P log π − Σ P + 1``, for a feasible plan."""
+        entropy = plan.divergence(self.a, self.b)
+        if self.rows.is_exact or self.columns.is_exact:
+            return entropy
+        return entropy + 1 - dot(self.b, plan.column_sums(self.a))
+
+    def levelled(self, column: PerTarget) -> PerTarget:
+        """The columns' potential, less the constant that the rows' should take."""
+        return self.rows.centred(column, lambda: self.columns.level(self.b, column))
 
     def reduced_costs(
         self, gradient: Moments, row: PerSource | None = None, column: PerTarget | None = None

@@ -9,25 +9,31 @@ from torchwot._pairs import Storage, left_product
 from torchwot._problem.clouds import Clouds, fill_padding, padding_index
 from torchwot._problem.convex import ConvexTerm, CostTerm, MomentConstraint, NormTerm, QuadraticTerm
 from torchwot._problem.functions import QuadraticForm
-from torchwot._problem.marginals import Exact, Free, Marginal
+from torchwot._problem.marginals import Exact, Free, Marginal, Soft
 from torchwot._problem.objective import Embedding, Features, Identity, LinearTerm
 from torchwot._problem.outliers import tamed_pair_cost
 from torchwot._problem.problem import Problem
 from torchwot._problem.scale import with_scale
 from torchwot._problem.terms import Terms
 from torchwot._runtime.batch import dot, map_tensors
-from torchwot._runtime.shapes import Moments, PerSource, PerTarget, Thin
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
 
 _GRAM_ROUNDINGS = 4  # allowed for in a bound; more is safer, and puts a floor under the gap
 _LIGHT_WEIGHT = 1e-4  # lighter sources may stray from a martingale in proportion; less stalls more
 
 
 def build_problem(
-    clouds: Clouds, terms: Terms, storage: Storage, unnormalized: bool = False, reg: float = 0.0
+    clouds: Clouds,
+    terms: Terms,
+    storage: Storage,
+    unnormalized: bool = False,
+    reg: float = 0.0,
+    reg_b: PerProblem | None = None,
 ) -> Problem:
     """The problem as numbers alone, cut from the graph. Call it without grad mode."""
     rows = Free() if unnormalized else Exact()
-    return _built(clouds, terms, storage, reg, rows, Exact(), measured=True)
+    columns = Exact() if reg_b is None else Soft(reg_b.detach().unsqueeze(1), reg)
+    return _built(clouds, terms, storage, reg, rows, columns, measured=True)
 
 
 def rebuilt_in_float64(

@@ -82,7 +82,8 @@ def finish(problem: Problem, point: Point) -> Point:
         if len(left) < len(members):
             problem, point, residual = take(problem, left), take(point, left), take(residual, left)
             members, z, slack, noise = take([members, z, slack, noise], left)
-        system = KKTSystem(problem, z, point.density, point.diagonal(problem))
+        demand = problem.columns.demand(point.column)
+        system = KKTSystem(problem, z, point.density, point.diagonal(problem), demand)
         step, _ = system.solve(residual, _STEP_TOL)
         moved = _grown(problem, point, step) if problem.reg else None
         moved = moved or _pivoted(problem, point, step, slack, noise)
@@ -123,7 +124,7 @@ def _residual(problem: Problem, point: Point, z: Moments, slack: PerPair) -> Res
     return Residual(
         stationarity.where(point.is_used, 0),
         problem.rows.residual(plan.row_sums(problem.b)),
-        problem.columns.residual(plan.column_sums(problem.a)),
+        problem.columns.residual(plan.column_sums(problem.a), problem.columns.demand(point.column)),
         problem.convex.projected(z) - z,
     )
 

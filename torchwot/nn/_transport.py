@@ -1,6 +1,7 @@
 """`solve` as a loss and as a layer."""
 
 import inspect
+import math
 from typing import Any
 
 from torch import Tensor, nn
@@ -33,13 +34,19 @@ class _Transport(nn.Module):
         progress: bool | None = None,
         check_finite: bool = True,
         normalize: bool = True,
+        reg_b: float | Array = math.inf,
     ) -> None:
         super().__init__()
         self.cost, self.unnormalized, self.reg, self.method = cost, unnormalized, reg, method
         self.tol, self.atol, self.max_iter, self.progress = tol, atol, max_iter, progress
-        self.check_finite, self.normalize = check_finite, normalize
+        self.check_finite, self.normalize, self.reg_b = check_finite, normalize, reg_b
         self.cost = read_cost(cost)
         self._options()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "reg_b"):  # a default on the class would keep it from being learnt
+            self.reg_b = math.inf
 
     def _options(self) -> Options:
         return read_options(self.cost, {name: getattr(self, name) for name in OPTION_NAMES})
@@ -102,6 +109,7 @@ class WOTLoss(_Transport):
         progress: bool | None = None,
         check_finite: bool = True,
         normalize: bool = True,
+        reg_b: float | Array = math.inf,
     ) -> None:
         given = locals()
         super().__init__(cost, **{name: given[name] for name in OPTION_NAMES})

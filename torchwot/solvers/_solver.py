@@ -41,6 +41,7 @@ class Solver(ABC, Generic[State]):
     _needs_float64: ClassVar[bool] = False
     _is_first_order: ClassVar[bool] = False  # its steps are cheap, and it may need thousands
     _holds_constraints: ClassVar[bool] = False  # those of a martingale
+    _takes_soft_columns: ClassVar[bool] = False
     _takes_a_start: ClassVar[bool] = True  # whether `_init` uses a warm start
     _starts_from_mirror_ascent: ClassVar[bool] = False  # without one
 

@@ -39,6 +39,7 @@ class Projection(NamedTuple):
     scaling: PerTarget
     factor: PerTarget
     ratio: PerTarget
+    demand: PerTarget | float
     moments: Moments
     paid: PerSource
 
@@ -72,8 +73,11 @@ def step(task: Task, state: State) -> State:
     guess = state.potential.addcmul(planned.inertia, state.potential_step)
     new = project(task, exponent, planned.weight, planned.weight * guess)
     mean_moments = state.mean_moments.lerp(new.moments, share)
-    potential = (new.factor - new.ratio.log()) / planned.weight
-    potential_step = potential - state.potential
+    sizes, demand = Sizes(*unpacked(model.sizes)), new.demand
+    potential = (new.factor - (new.ratio / demand).log()) / planned.weight
+    alignment = _total(model.b * (potential - guess) * (potential - state.potential))
+    if settings.has_soft_columns:
+        potential -= rules.level(settings, sizes, _total(model.b * (demand - 1)))
 
     # log π changes by the column factor, less the tilt. Its row factors meet no change of a sum.
     move = _paired(new.moments - state.moments, gradient) * model.a.unsqueeze(2)
@@ -84,10 +88,10 @@ def step(task: Task, state: State) -> State:
     evidence = Evidence(
         curvature=_total((task.term.gradient(mean_moments) - gradient) * move),
         divergence=_total(model.b * columns) - _total(tilt * move),
-        column_error=_total(model.b * (new.ratio - 1).abs()),
-        alignment=_total(model.b * (potential - guess) * potential_step),
+        column_error=_total(model.b * (new.ratio - demand).abs()),
+        alignment=alignment,
     )
-    stepping = rules.reviewed(settings, Sizes(*unpacked(model.sizes)), stepping, planned, evidence)
+    stepping = rules.reviewed(settings, sizes, stepping, planned, evidence)
 
     trial = {
         "exponent": exponent,
@@ -97,7 +101,7 @@ def step(task: Task, state: State) -> State:
         "factor": new.factor,
         "ratio": new.ratio,
         "potential": potential,
-        "potential_step": potential_step,
+        "potential_step": potential - state.potential,
     }
     is_accepted = stepping.is_accepted.view(-1)
     return state._replace(
@@ -117,10 +121,12 @@ def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) ->
     model, settings = task.model, task.settings
     gibbs = Gibbs(task, exponent, weight, offset)
     row_scaling, paid = torch.ones_like(model.a), torch.zeros_like(model.a)
-    moments = []
+    unscaled_factor, moments = offset.sub(gibbs.column_peaks, alpha=1 / LOG2_E), []
+    demand: PerTarget | float = 1.0
 
     def sweep(scaling: PerTarget, is_last: bool) -> PerTarget:
-        """Fit the rows, and return the column sums over b, before their scaling."""
+        """Fit the rows, and return the column sums before their scaling, over their demand."""
+        nonlocal demand
         mass, supplies = model.b * scaling, []
         for rows, block in gibbs.blocks():
             if settings.has_exact_rows:
@@ -130,19 +136,24 @@ def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) ->
                 moments.append(_moments(task, block, mass) * row_scaling[:, rows, None])
                 if model.pair_cost.numel():
                     paid[:] = right_product(block * model.pair_cost, mass) * row_scaling
-        return sum(supplies[1:], supplies[0])
+        supply = sum(supplies[1:], supplies[0])
+        if not settings.has_soft_columns:
+            return supply
+        demand = rules.demand(Sizes(*unpacked(model.sizes)), weight, unscaled_factor, supply)
+        return (supply / demand).to(supply.dtype)
 
     def fits(ratio: PerTarget) -> bool:
-        return bool((dot(model.b, (ratio - 1).abs()) <= max(_FIT, 20 * settings.eps)).all())
+        masses = (model.b * demand).to(ratio.dtype)  # whose total may not yet be 1
+        error = ratio - (dot(masses, ratio) / masses.sum(1)).unsqueeze(1)
+        return bool((dot(masses, error.abs()) <= max(_FIT, 20 * settings.eps)).all())
 
     start = torch.ones_like(model.b)
     if settings.sweeps == 1:
         start = gibbs.column_peaks.clamp(-_LOG2_RATIO_LIMIT, _LOG2_RATIO_LIMIT).exp2().to(start)
     sweeps, test = (int(settings.sweeps), None) if settings.sweeps else (_MOST_SWEEPS, fits)
     scaling, supply = sinkhorn(sweep, start, sweeps, partial(rules.rescaled, settings), test)
-    factor = offset.sub(gibbs.column_peaks, alpha=1 / LOG2_E) + scaling.log()
-    ratio = (supply * scaling).double()
-    return Projection(gibbs, row_scaling, scaling, factor, ratio, torch.cat(moments, 1), paid)
+    columns = unscaled_factor + scaling.log(), (supply * scaling).double() * demand, demand
+    return Projection(gibbs, row_scaling, scaling, *columns, torch.cat(moments, 1), paid)
 
 
 def _moments(task: Task, gibbs: Tensor, mass: PerTarget) -> Moments:
@@ -193,17 +204,18 @@ def _estimate(
         if settings.reg:
             total = total + left_product(model.a[:, rows], _boltzmann_(slack, settings.reg))
     intercept = term.value(query) - dot(gradient, _paired(query, gradient))
-    column = potential + rules.column_bound(settings, least, total)
+    sizes, least = Sizes(*unpacked(model.sizes)), rules.column_bound(settings, least, total)
+    per_column, column = rules.column_terms(
+        settings, sizes, state.factor, state.ratio, potential, least, mean
+    )
     bound = _total(model.a * (intercept + row)) + _total(model.b * column)
 
     per_row = term.value(state.moments) + state.paid
-    per_column = rules.rounding_cost(state.ratio, potential, mean)
     if settings.reg:
         # Σ P log π, from the factors. A row's own is 0 wherever its sum is not 1.
         row_factor = state.row_scaling.log() - state.row_peaks / LOG2_E
         tilt = stepping.weight * state.paid + dot(state.exponent, _paired(state.moments, gradient))
         per_row = per_row + settings.reg * (row_factor - tilt)
-        per_column += settings.reg * state.ratio * state.factor
     return _total(model.a * per_row) + _total(model.b * per_column), bound
 
 

@@ -14,6 +14,8 @@ POTENTIAL_FRICTION = 3.0  # less overshoots, and more falls behind: 4 takes twic
 SWEEP_MOMENTUM = 0.7  # more reaches the slow modes of Sinkhorn sooner, and leaves the fast ones
 WIDEST_SWEEP_MOMENTUM = 1.5  # as a factor; beyond it a sweep is far from linear
 
+WIDEST_LOG_DEMAND = 30.0  # of a soft column; the square of a larger one overflows float32
+
 GROWTH = 1.07  # of the length in a step; faster finds the limit sooner, and overshoots it
 EARLY_GROWTH = 8.0  # likewise, for the first few steps, which may be far too short
 MOST_PROJECTION_ERROR = 0.05  # in temperatures; with more, steps grow past what sweeps can follow
@@ -47,6 +49,7 @@ class Settings(NamedTuple):
     reg: float
     is_linear: float
     has_exact_rows: float
+    has_soft_columns: float
     sweeps: float  # 0 goes on until the columns fit
     least_share: float  # 1 takes the momentum away
     safety_factor: float  # the share of the longest stable step; 0 keeps the length fixed
@@ -66,6 +69,7 @@ class Sizes(NamedTuple):
     most_value: Number
     noise: Number  # what the certificate will allow for rounding error
     share_of_mean: Number  # in a dual point, beside the latest query and potential
+    reg_b: Number  # ρ, if the columns are soft
 
 
 class Stepping(NamedTuple):
@@ -93,7 +97,7 @@ class Evidence(NamedTuple):
 
     curvature: Number  # <∇h(new mean) − ∇h(query), new moments − old moments>
     divergence: Number  # KL(new | old) + KL(old | new)
-    column_error: Number  # Σ b |ratio − 1|
+    column_error: Number  # Σ b |ratio − demand|
     alignment: Number  # of the sweeps' correction with the potential's step
 
 
@@ -122,8 +126,28 @@ def planned(settings: Settings, stepping: Stepping) -> Step:
     return Step(size, share, decay, total * decay, size / total, inertia)
 
 
+def demand(sizes: Sizes, weight: Number, factor: Number, ratio: Number) -> Number:
+    """The sum that a soft column should have, if with this factor it has this one.
+
+    It is ``exp(−potential / ρ)``, where the potential is the factor that gives it, over the weight.
+    """
+    exponent = (log(ratio) - factor) / (1 + weight * sizes.reg_b)
+    return exp(minimum(maximum(exponent, -WIDEST_LOG_DEMAND), WIDEST_LOG_DEMAND))
+
+
+def level(settings: Settings, sizes: Sizes, excess_demand: Number) -> Number:
+    """The constant in the potential of soft columns that keeps their total demand from being 1.
+
+    Exact rows absorb it, so sweeps hardly see it (Séjourné, Vialard and Peyré, 2022).
+    """
+    return -settings.has_exact_rows * sizes.reg_b * log(maximum(1 + excess_demand, 1e-15))
+
+
 def rescaled(settings: Settings, supply: Number, last_fit: Number) -> tuple[Number, Number]:
-    """Sinkhorn's update of a column's scaling, with momentum and without."""
+    """Sinkhorn's update of a column's scaling, with momentum and without.
+
+    The supply is the column's sum before its scaling, over its demand.
+    """
     fit = 1 / maximum(supply, settings.least_supply)
     momentum = SWEEP_MOMENTUM * settings.has_exact_rows
     boost = (1 - momentum) + momentum * fit / last_fit
@@ -228,11 +252,34 @@ def column_bound(settings: Settings, least: Number, total: Number) -> Number:
     return bound
 
 
-def rounding_cost(ratio: Number, potential: Number, mean_slack: Number) -> Number:
-    """What it adds to the value, to first order, to bring a column to its sum."""
-    return (1 - ratio) * potential + ROUNDING_MARGIN * maximum(1 - ratio, 0.0) * maximum(
-        mean_slack, 0.0
-    )
+def column_terms(
+    settings: Settings,
+    sizes: Sizes,
+    factor: Number,
+    ratio: Number,
+    potential: Number,
+    least_slack: Number,
+    mean_slack: Number,
+) -> tuple[Number, Number]:
+    """A column's part of the value, once it is rounded to first order, and of the bound."""
+    rounding = ROUNDING_MARGIN * maximum(mean_slack, 0.0)  # for each unit that a column lacks
+    bound = potential + least_slack
+    if settings.has_soft_columns > 0:
+        wanted = exp(minimum(-potential / sizes.reg_b, WIDEST_LOG_DEMAND))
+        rounded = _saturated(potential, sizes.reg_b) - ratio * potential
+        penalty = sizes.reg_b * (ratio * log(ratio) - (ratio - 1))
+        value = minimum(penalty, rounded + rounding * abs(wanted - ratio) / 2)
+        value = value + settings.reg * (1 - ratio)
+        bound = _saturated(bound, sizes.reg_b + settings.reg)
+    else:
+        value = (1 - ratio) * potential + rounding * maximum(1 - ratio, 0.0)
+    return value + settings.reg * ratio * factor, bound
+
+
+def _saturated(amount: Number, limit: Number) -> Number:
+    """``limit (1 − exp(−amount / limit))``."""
+    share = maximum(amount / limit, -300.0)
+    return where(abs(share) < 1e-5, amount * (1 - share / 2), limit * (1 - exp(-share)))
 
 
 def is_stuck(steps: Number, record_steps: Number) -> Number:

@@ -14,9 +14,9 @@ from torchwot._kernels.elementary import recompiled
 from torchwot._kernels.exponential import LOG2_E
 from torchwot._kernels.mirror import rules as shared_rules
 from torchwot._kernels.mirror.records import FEW_MOMENTS, Kind, Model, State, Trial
-from torchwot._kernels.mirror.rules import Settings, Step
+from torchwot._kernels.mirror.rules import Settings, Sizes, Step
 from torchwot._kernels.numba.jit import inlined, inner
-from torchwot._kernels.numba.records import flat
+from torchwot._kernels.numba.records import flat, unpacked
 from torchwot._kernels.numba.rows import (
     BAND,
     dot,
@@ -43,7 +43,7 @@ _ELEMENTARY = {"exp": math.exp, "floor": np.floor, "log": math.log, "sqrt": math
 rules = recompiled(
     shared_rules, inner, _ELEMENTARY | {"where": _where, "minimum": min, "maximum": max}
 )
-_rescaled = rules.rescaled
+_rescaled, _demand = rules.rescaled, rules.demand
 
 
 class Scratch(NamedTuple):
@@ -86,6 +86,7 @@ def project(
 ) -> None:
     """Sinkhorn sweeps that end on the rows, and then the new moments."""
     team, m, fits_rows = scratch.team, len(model.b), settings.has_exact_rows > 0
+    sizes = unpacked(Sizes, model.sizes)
     mass, height, is_kept = scratch.lines[0, :m], len(scratch.block), len(state.gibbs) > 0
     for j in range(m):
         guess = state.potential[j] + step.inertia * state.potential_step[j]
@@ -113,6 +114,9 @@ def project(
             continue
         sum_of_all(team, trial.supply)
         for j in range(m if count < settings.sweeps else 0):
+            if settings.has_soft_columns > 0:
+                factor = trial.offset[j] - trial.column_peaks[j] / LOG2_E
+                trial.supply[j] /= _demand(sizes, step.weight, factor, trial.supply[j])
             state.scaling[j], trial.fit[j] = _rescaled(settings, trial.supply[j], trial.fit[j])
 
 

@@ -26,8 +26,8 @@ from torchwot._runtime.shapes import Array
 
 _planned, _reviewed, _checked = rules.planned, rules.reviewed, rules.checked
 _column_divergence, _column_bound = rules.column_divergence, rules.column_bound
-_dual_share = rules.dual_share
-_potential_lead, _rounding_cost = rules.potential_lead, rules.rounding_cost
+_dual_share, _demand, _level = rules.dual_share, rules.demand, rules.level
+_potential_lead, _column_terms = rules.potential_lead, rules.column_terms
 
 
 class Part(IntEnum):
@@ -137,26 +137,29 @@ def _review(
         dot(model.a[first:last], trial.tilt[first:last]),
     )
     factor, potential = scratch.wide_lines[0], scratch.wide_lines[1]
-    divergence, error, alignment = -tilt, 0.0, 0.0
+    sizes = unpacked(Sizes, model.sizes)
+    divergence, error, alignment, demand, excess_demand = -tilt, 0.0, 0.0, 1.0, 0.0
     for j in range(m):
         ratio = trial.supply[j] * state.scaling[j]
         factor[j] = trial.offset[j] - trial.column_peaks[j] / LOG2_E + math.log(state.scaling[j])
-        potential[j] = (factor[j] - math.log(ratio)) / step.weight
+        if settings.has_soft_columns > 0:
+            demand = _demand(sizes, step.weight, factor[j], ratio)
+            excess_demand += model.b[j] * (demand - 1)
+        potential[j] = (factor[j] - math.log(ratio / demand)) / step.weight
         change = potential[j] - state.potential[j]
         moves = factor[j] - state.factor[j], ratio - state.ratio[j]
         divergence += model.b[j] * _column_divergence(settings, *moves)
-        error += model.b[j] * abs(ratio - 1)
+        error += model.b[j] * abs(ratio - demand)
         alignment += model.b[j] * (change - step.inertia * state.potential_step[j]) * change
-    evidence, sizes = (
-        Evidence(curvature, divergence, error, alignment),
-        unpacked(Sizes, model.sizes),
-    )
+    evidence = Evidence(curvature, divergence, error, alignment)
     stepping = _reviewed(settings, sizes, unpacked(Stepping, state.stepping), step, evidence)
     pack(state.stepping, stepping)
     if not stepping.is_accepted:
         return
 
+    level = _level(settings, sizes, excess_demand)
     for j in range(m):
+        potential[j] -= level
         state.factor[j], state.ratio[j] = factor[j], trial.supply[j] * state.scaling[j]
         state.potential_step[j] = potential[j] - state.potential[j]
         state.potential[j] = potential[j]
@@ -238,10 +241,12 @@ def _estimate(
     sum_of_all(team, total)
     sum_of_all(team, mean)
     value, bound = _summed(scratch, value, bound)
+    sizes = unpacked(Sizes, model.sizes)
     for j in range(m):
-        bound += model.b[j] * (potential[j] + _column_bound(settings, -float(most[j]), total[j]))
-        rounding = _rounding_cost(state.ratio[j], potential[j], -float(mean[j]))
-        value += model.b[j] * (rounding + settings.reg * state.ratio[j] * state.factor[j])
+        slacks = _column_bound(settings, -float(most[j]), total[j]), -float(mean[j])
+        own = _column_terms(settings, sizes, state.factor[j], state.ratio[j], potential[j], *slacks)
+        value += model.b[j] * own[0]
+        bound += model.b[j] * own[1]
     return value, bound
 
 

@@ -29,7 +29,7 @@ from torchwot._kernels.triton.terms import evaluate
 from torchwot._kernels.triton.tiles import LOG2_E, clamped_exp2, lerp, pair_values
 
 _checked, _dual_share, _potential_lead = rules.checked, rules.dual_share, rules.potential_lead
-_column_bound, _rounding_cost = rules.column_bound, rules.rounding_cost
+_column_bound, _column_terms = rules.column_bound, rules.column_terms
 _LAST_RECORD = constant(RECORDED_CHECKS - 1)
 
 
@@ -128,14 +128,11 @@ def bound_columns(batch: Work, start: Scalar, layout: tl.constexpr) -> None:
         mean += tl.sum(a * slack, 0)
         if settings.reg > 0:
             weights += tl.sum(a * _boltzmann(settings, slack), 0)
-    b, potential, ratio = (
-        get(model.b, columns),
-        get(trial.offset, columns),
-        get(state.ratio, columns),
-    )
-    rounding = _rounding_cost(ratio, potential, mean)
-    value = rounding + settings.reg * ratio * get(state.factor, columns)
-    bound = potential + _column_bound(settings, least.to(tl.float64), weights)
+    b, potential = get(model.b, columns), get(trial.offset, columns)
+    factor = get(state.factor, columns)
+    ratio = tl.where(columns.is_inside, get(state.ratio, columns), 1.0)
+    least = _column_bound(settings, least.to(tl.float64), weights)
+    value, bound = _column_terms(settings, sizes_of(work), factor, ratio, potential, least, mean)
     put(scratch.column_terms, columns, b * value)
     put(scratch.column_terms + shape.m, columns, b * bound)
 

@@ -39,7 +39,7 @@ class Scratch(NamedTuple):
     offset: Annotated[Buffer, "m"]  # the columns' term of that matrix,
     fine_offset: Annotated[Buffer, "m"]  # and what rounding took from it
     row_terms: Annotated[Buffer, "2 n"]  # in float64, for sums over the rows
-    column_terms: Annotated[Buffer, "3 m"]
+    column_terms: Annotated[Buffer, "4 m"]
 
     @staticmethod
     def of(task: Task, state: State, form: Form) -> "Scratch":
@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
         )
         coarse = torch.empty_like(left if form == Form.FEW else state.paid)
         vectors = (torch.empty_like(like) for like in (state.paid, state.scaling, state.scaling))
-        terms = state.factor.new_empty(size, 2, n), state.factor.new_empty(size, 3, m)
+        terms = state.factor.new_empty(size, 2, n), state.factor.new_empty(size, 4, m)
         return Scratch._make((torch.empty_like(state.exponent), left, coarse, *vectors, *terms))
 
 
@@ -93,7 +93,7 @@ def member(batch: Work, layout: tl.constexpr) -> Work:
         Model(*_shifted(model, of_model)),
         State(*_shifted(state, of_state)),
         Trial(*_shifted(trial, (nd, nw, nw, n, n, m, m, m, m))),
-        Scratch(*_shifted(scratch, (nd, nk, nd, n, m, m, 2 * n, 3 * m))),
+        Scratch(*_shifted(scratch, (nd, nk, nd, n, m, m, 2 * n, 4 * m))),
         settings,
         shape,
     )

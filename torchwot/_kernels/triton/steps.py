@@ -37,7 +37,7 @@ from torchwot._kernels.triton.tiles import (
     pair_values,
 )
 
-_planned, _reviewed = rules.planned, rules.reviewed
+_planned, _reviewed, _demand, _level = rules.planned, rules.reviewed, rules.demand, rules.level
 _rescaled, _column_divergence = rules.rescaled, rules.column_divergence
 
 
@@ -237,6 +237,8 @@ def sweep_columns(
         sums += gibbs_tile(work, rows, columns, is_new, layout) * weights[:, None]
     supply = tl.sum(sums, 0)
     if count < settings.sweeps:
+        if settings.has_soft_columns > 0:
+            supply /= _demands(work, _planned(settings, stepping), columns, supply).to(real)
         scaling, fit = _rescaled(
             settings, supply, tl.where(columns.is_inside, get(trial.fit, columns), 1.0)
         )
@@ -249,23 +251,38 @@ def sweep_columns(
 
 
 @device
-def _new_columns(work: Work, step: Step, columns: Range, supply: Vector) -> Vector:
-    """The new plan's factor, ratio and potential."""
-    scaling = tl.where(columns.is_inside, get(work.state.scaling, columns), 1.0)
+def _unscaled_factor(work: Work, columns: Range) -> Vector:
     peaks = get(work.trial.column_peaks, columns).to(tl.float64)
-    factor = get(work.trial.offset, columns) - peaks / LOG2_E + tl.log(scaling)
-    ratio = tl.where(columns.is_inside, supply * scaling, 1.0)
-    return factor, ratio.to(tl.float64), (factor - tl.log(ratio)) / step.weight
+    return get(work.trial.offset, columns) - peaks / LOG2_E
+
+
+@device
+def _demands(work: Work, step: Step, columns: Range, supply: Vector) -> Vector:
+    supply = tl.where(columns.is_inside, supply, 1.0)
+    return _demand(sizes_of(work), step.weight, _unscaled_factor(work, columns), supply)
+
+
+@device
+def _new_columns(work: Work, step: Step, columns: Range, supply: Vector) -> Vector:
+    """The new plan's factor, ratio, demand and potential."""
+    scaling = tl.where(columns.is_inside, get(work.state.scaling, columns), 1.0)
+    factor = _unscaled_factor(work, columns) + tl.log(scaling)
+    ratio = tl.where(columns.is_inside, supply * scaling, 1.0).to(tl.float64)
+    demand = tl.full(ratio.shape, 1, tl.float64)
+    if settings_of(work).has_soft_columns > 0:
+        demand = _demands(work, step, columns, supply)
+    return factor, ratio, demand, (factor - tl.log(ratio / demand)) / step.weight
 
 
 @device
 def _compare_columns(work: Work, step: Step, columns: Range, supply: Vector) -> None:
     state, terms, m = work.state, work.scratch.column_terms, work.shape.m
-    factor, ratio, potential = _new_columns(work, step, columns, supply)
+    factor, ratio, demand, potential = _new_columns(work, step, columns, supply)
     b, change = get(work.model.b, columns), potential - get(state.potential, columns)
     moves = factor - get(state.factor, columns), ratio - get(state.ratio, columns)
     put(terms, columns, b * _column_divergence(settings_of(work), *moves))
-    put(terms + m, columns, b * tl.abs(ratio - 1))
+    put(terms + m, columns, b * tl.abs(ratio - demand))
+    put(terms + 3 * m, columns, b * (demand - 1))
     put(
         terms + 2 * m,
         columns,
@@ -318,7 +335,13 @@ def commit(batch: Work, step: Step, start: Scalar, layout: tl.constexpr) -> None
             get_tile(trial.mean_moments, shape.width, rows, at),
         )
 
-    factor, ratio, potential = _new_columns(work, step, columns, get(trial.supply, columns))
+    factor, ratio, _demanded, potential = _new_columns(
+        work, step, columns, get(trial.supply, columns)
+    )
+    settings = settings_of(work)
+    if settings.has_soft_columns > 0:
+        excess_demand = total(work.scratch.column_terms + 3 * shape.m, shape.m)
+        potential -= _level(settings, sizes_of(work), excess_demand)
     change = potential - get(state.potential, columns)
     tl.debug_barrier()
     put(state.factor, columns, factor)

@@ -84,7 +84,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
 
     def _for(self, problem: Problem) -> Solver[Any]:
         is_dense = problem.reg or problem.linear.avoided is not None or problem.convex.has_kinks
-        return InteriorPoint() if is_dense else self
+        return InteriorPoint() if is_dense or problem.columns.is_soft else self
 
     def _dense_bytes(self, shape: tuple[int, int, int], moments: int, dtype: torch.dtype) -> float:
         return max(sparse_newton_bytes(shape, 0), super()._dense_bytes(shape, moments, dtype))

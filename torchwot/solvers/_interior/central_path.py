@@ -143,8 +143,10 @@ def _feasible_potentials(
     problem: Problem, gradient: Moments, column: PerTarget
 ) -> tuple[PerSource, PerTarget]:
     """The given one stays, if the rows' potential can make up for it."""
-    row = problem.row_potential(gradient, column)
-    return row, column if problem.rows.is_exact else problem.column_potential(gradient, None)
+    if not problem.rows.is_exact:
+        return torch.zeros_like(problem.a), problem.column_potential(gradient, None)
+    column = problem.levelled(column) if problem.columns.is_soft else column
+    return problem.row_potential(gradient, column), column
 
 
 def _proximal_weights(problem: Problem) -> PerPair:

@@ -20,8 +20,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchwot._linalg import MarginalBlock
 from torchwot._linalg.dense import RIDGE_GROWTH, NormalEquations, RowBlocks
+from torchwot._pairs import Dense
 from torchwot._problem import Problem
+from torchwot._problem.marginals import Soft
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget, Tall
 from torchwot.solvers._interior.central_path import InteriorState, PrimalDual
@@ -88,7 +91,7 @@ class DenseNewtonSystem:
             self._dual_residual.sub_(density.log(), alpha=problem.reg)
             self._denominator += problem.reg
         self._weights = state.kernel / self._denominator  # D diag(b)
-        columns = problem.marginals.columns
+        columns, self._column_sums = _linearised_columns(problem, state)
         self._equations = NormalEquations(model.rows, columns, self._weights, state.ridge)
 
         self._gains = _WARM_GAINS if state.is_warm and self.has_affine_gradient else _GAINS
@@ -100,7 +103,7 @@ class DenseNewtonSystem:
         stationarity = self._stationarity(factor)
         # Asking the whole new kernel for its sums spares forming the residuals of the old one.
         kernel = torch.addcmul(self._state.kernel, self._weights, stationarity)
-        multipliers, column = self._equations.solve(kernel, self._row_sums, self._problem.b)
+        multipliers, column = self._equations.solve(kernel, self._row_sums, self._column_sums)
         numerator = torch.add(stationarity, column.unsqueeze(1), out=kernel)
         numerator.baddbmm_(multipliers, self._basis, alpha=-1)  # f + du + dv − dλ·Φ
 
@@ -111,7 +114,8 @@ class DenseNewtonSystem:
         if factor is not None:
             dual += factor
         # A gradient that is not affine in π moves in a way that only a common step keeps up with.
-        is_common = self._problem.reg or not self.has_affine_gradient
+        problem = self._problem
+        is_common = problem.reg or problem.columns.is_soft or not self.has_affine_gradient
         steepest = growth.amin((1, 2, 3) if is_common else (2, 3), keepdim=True)
         lengths = length_to_boundary(steepest).expand(-1, 2, 1, 1)
         return Direction(growth, multipliers, column, lengths)
@@ -216,6 +220,18 @@ class DenseNewtonSystem:
     def _mean(self, matrix: PerPair) -> PerProblem:
         a, b = self._problem.a, self._problem.b
         return torch.bmm(torch.bmm(a.unsqueeze(1), matrix), b.unsqueeze(2)).view(-1)
+
+
+def _linearised_columns(problem: Problem, state: InteriorState) -> tuple[MarginalBlock, PerTarget]:
+    """Their block of the system, and the sums that a new kernel must have while dv = 0.
+
+    For soft ones it linearises ``v = −ρ log r`` in r, which holds up however far off v is.
+    """
+    if not isinstance(problem.columns, Soft):
+        return problem.marginals.columns, problem.b
+    sums = Dense(state.point[:, 0]).column_sums(problem.a)
+    wanted = sums * (1 - sums.log() - state.column / problem.columns.rho)
+    return problem.marginals_at(lambda: sums).columns, problem.b * wanted
 
 
 def length_to_boundary(steepest_growth: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
     """
 
     _needs_float64 = True
-    _holds_constraints = True
+    _holds_constraints = _takes_soft_columns = True
 
     def _refusal(self, problem: Problem) -> str | None:
         if not problem.storage.has_room(newton_bytes(problem.shape, problem.features.count)):

@@ -49,6 +49,8 @@ class MirrorAscent(Ascent, name="mirror"):
     streaming: bool | None = None
     compile: bool = False
 
+    _takes_soft_columns = True
+
     def __post_init__(self) -> None:
         as_flag("accelerate", self.accelerate)
         as_flag("compile", self.compile)

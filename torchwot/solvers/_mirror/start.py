@@ -10,6 +10,7 @@ from torchwot._kernels.mirror.records import RECORDED_CHECKS, Kind, State, Task
 from torchwot._kernels.mirror.reference import unpacked
 from torchwot._kernels.mirror.rules import HUGE, Progress, Sizes, Stepping
 from torchwot._problem import Problem, QuadraticTerm
+from torchwot._problem.marginals import Soft
 from torchwot._runtime.batch import choose, per_problem
 from torchwot._runtime.shapes import Moments, PerProblem, PerTarget
 from torchwot.solvers._solver import WarmStart
@@ -70,7 +71,7 @@ def cold_state(problem: Problem, task: Task, first_check: int, length: float | N
         ),
         factor=torch.zeros_like(problem.b),
         ratio=torch.ones_like(problem.b),
-        potential=problem.initial_potential.clone(memory_format=torch.contiguous_format),
+        potential=_first_potential(problem).clone(memory_format=torch.contiguous_format),
         potential_step=torch.zeros_like(problem.b),
         best_potential=torch.zeros_like(problem.b),
         gibbs=z.new_empty(size, 0, 0),
@@ -79,6 +80,15 @@ def cold_state(problem: Problem, task: Task, first_check: int, length: float | N
         row_peaks=torch.empty_like(model.a),
         paid=torch.empty_like(model.a),
     )
+
+
+def _first_potential(problem: Problem) -> PerTarget:
+    """About the one that the first step will find, or its sweeps would have far to go."""
+    potential = problem.initial_potential
+    if not isinstance(problem.columns, Soft):
+        return potential
+    rho = problem.columns.rho
+    return problem.levelled(potential * rho / (rho + problem.scale.unsqueeze(1)))
 
 
 def warmed(problem: Problem, task: Task, cold: State, warm: WarmStart) -> State:

@@ -14,6 +14,7 @@ from torchwot._kernels.mirror.records import Kind, Model, Task, Term
 from torchwot._kernels.mirror.rules import HUGE, Settings, Sizes
 from torchwot._problem import CostTerm, Problem, QuadraticTerm
 from torchwot._problem.convex import ConvexTerm
+from torchwot._problem.marginals import Soft
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource
 from torchwot.costs._ces import Output
@@ -73,6 +74,7 @@ def task_for(
         *criteria.size_limits(problem),
         _noise(problem, coefficients[0]),
         torch.full_like(problem.scale, share_of_mean),
+        problem.columns.rho[:, 0] if isinstance(problem.columns, Soft) else problem.scale,
     )
     model = Model(a, b, features, basis, extents, cost, gram, torch.stack(sizes, 1), *coefficients)
     settings, backend = _settings(problem, recipe, criteria), backend_for(problem, recipe)
@@ -92,6 +94,7 @@ def _settings(problem: Problem, recipe: Recipe, criteria: StoppingCriteria) -> S
         reg=problem.reg,
         is_linear=convex.is_linear,
         has_exact_rows=has_exact_rows,
+        has_soft_columns=problem.columns.is_soft,
         sweeps=recipe.sweeps,
         least_share=max(recipe.least_share, convex.is_linear),
         safety_factor=recipe.safety_factor,

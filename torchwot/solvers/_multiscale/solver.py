@@ -61,6 +61,8 @@ class Multiscale(Solver[Paths], name="multiscale"):
     def _refusal(self, problem: Problem) -> str | None:
         if problem.a.device.type != "cpu" or problem.reg:
             return "points on the CPU, and reg=0"
+        if problem.columns.is_soft:
+            return "an infinite reg_b"
         if not problem.linear.is_zero or problem.features.is_identity:
             return "a barycentric cost"
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
