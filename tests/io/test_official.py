@@ -68,6 +68,9 @@ def test_conditions_on_one_column_are_alternatives_and_the_others_must_all_hold(
     pair = read(OCCUPATIONS, where=["group=major", "group=detailed"], x_where=["title!=Office"])
     assert len(pair.arrays[0]) == 5
     assert len(read(OCCUPATIONS, x_where=["employment=240.0"]).arrays[0]) == 1
+    for typed in ("detailed.", "ｄｅｔａｉｌｅｄ"):
+        text = OCCUPATIONS.replace("detailed", typed, 1)
+        assert read(text, where=["group=detailed"]).arrays[0].tolist() == DETAILED
 
 
 @pytest.mark.parametrize("mark", ["*", "**", "#", "Not available", "-99"])
@@ -92,6 +95,13 @@ def test_a_long_table_is_read_by_following_the_errors(read):
     assert (pair.arrays[0].tolist(), pair.arrays[2].tolist()) == ([[2, 3], [4, 5]], [30, 5])
     assert pair.x.row_names() == ["Clerks", "Poets"]
     assert len(read(LONG, **PIVOT, x_labels=["Scale ID"]).arrays[0]) == 4
+
+
+def test_a_long_table_with_other_names_for_the_skills_points_to_the_pivot_too(read):
+    text = "job,skill,value,n\na,sums,1,8\na,words,2,8\nb,sums,3,9\nb,words,1,9\n"
+    assert "pivot" in read(text).x.warnings[0]
+    with pytest.raises(ValueError, match="pivot"):
+        read("math,verbal\n0.5,0.5\n", text, "ces")
 
 
 def test_a_gap_in_a_long_table_is_a_missing_number_in_its_own_row(read):

@@ -47,7 +47,7 @@ def is_affordable(n: int, m: int) -> bool:
 def plain_answer(problem: Problem, solution: Solution) -> Answer:
     columns, freedom = problem.columns(solution), problem.freedom(solution)
     if freedom.size_range is not None:
-        columns = _with_size_range(columns, freedom.size_range, 0)
+        columns = _with_size_range(columns, freedom.size_range, np.zeros(len(freedom.size_range)))
     return Answer(solution, columns, None, freedom)
 
 
@@ -71,12 +71,11 @@ def refined_answer(problem: Problem) -> Answer:
     # Profits are what wages leave, so where they are all 0 they hold the wages' rounding error.
     scales["profit"] = max(scales["profit"], scales["wage"])
     changes = {name: np.abs(values - other[name]) for name, values in found.items()}
-    freedom, disagreement = problem.freedom(best), 0.0
+    freedom, disagreement = problem.freedom(best), changes["size"]
     if (ends := freedom.size_range) is not None:
         # Two solves may choose different sizes, which is no error. A range follows the aggregates.
         aggregates = [name for name in columns.x if name.startswith("aggregate_")]
         drift = max(changes[name].max() / (scales[name] or 1) for name in aggregates)
-        disagreement = changes["size"][np.isnan(ends[:, 0])].max(initial=0)
         changes["size"] = np.where(ends[:, 0] == ends[:, 1], changes["size"], drift * found["size"])
     errors = {
         name: max(float(change.max()), _unit(scales[name], _MOST_DIGITS) / 2)
@@ -86,16 +85,18 @@ def refined_answer(problem: Problem) -> Answer:
         *({name: rounded(values, errors[name]) for name, values in s.items()} for s in columns)
     )
     if ends is not None:
-        columns = _with_size_range(columns, ends, max(errors["size"], disagreement))
+        # Where no range is known, a size keeps the digits on which the two solves agree.
+        own_errors = np.where(np.isnan(ends[:, 0]), disagreement, 0).clip(min=errors["size"])
+        columns = _with_size_range(columns, ends, own_errors)
     return Answer(best, columns, errors, freedom)
 
 
-def _with_size_range(columns: SolvedColumns, ends: np.ndarray, error: float) -> SolvedColumns:
+def _with_size_range(columns: SolvedColumns, ends: np.ndarray, errors: np.ndarray) -> SolvedColumns:
     sizes, is_unique = columns.x["size"], ends[:, 0] == ends[:, 1]
-    error = max(error, error_of_a_choice(sizes[~is_unique]))
+    errors = errors.clip(min=error_of_a_choice(sizes[~is_unique]))
     firms = {"profit": columns.x["profit"]}
     for name, values in {"size": sizes, "size_min": ends[:, 0], "size_max": ends[:, 1]}.items():
-        firms[name] = np.where(is_unique, sizes, rounded(values, error))
+        firms[name] = np.where(is_unique, sizes, rounded(values, errors))
     return columns._replace(x=firms | {k: v for k, v in columns.x.items() if k not in firms})
 
 
@@ -123,9 +124,9 @@ def decimals(error: float) -> int:
     return math.floor(-math.log10(2 * error) + 1e-9)
 
 
-def rounded(values: np.ndarray, error: float) -> np.ndarray:
-    places = decimals(error)
-    return np.array([round(value, places) + 0.0 for value in values.tolist()])
+def rounded(values: np.ndarray, errors: float | np.ndarray) -> np.ndarray:
+    pairs = zip(values.tolist(), np.broadcast_to(errors, values.shape).tolist(), strict=True)
+    return np.array([round(value, decimals(error)) + 0.0 for value, error in pairs])
 
 
 def significant(value: float, error: float, most: int) -> str:

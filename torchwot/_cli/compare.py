@@ -120,6 +120,12 @@ def _notes(before: Folder, after: Folder, tables: dict[str, pd.DataFrame]) -> li
         if before.setting(name) != after.setting(name)
     ]
     notes += [f"{f.path} did not converge." for f in folders if not f.facts["converged"]]
+    notes += [
+        f"{f.path} is accurate only to about {error:.0e}, so smaller changes show as 0. Solve it "
+        "with --tol 1e-10 for more digits."
+        for f in folders
+        if not f.facts.get("estimated_errors") and (error := summary.relative_error(f.facts)) > 1e-3
+    ]
     if before.setting("head_counts") != after.setting("head_counts"):
         notes.append("One market is in people and one in shares, so their units differ.")
     elif not before.setting("head_counts") and any(

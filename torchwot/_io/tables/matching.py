@@ -43,7 +43,7 @@ def match_columns(x: Table, y: Table, cost: str) -> Match:
             raise ValueError(
                 f"{x.source}: CES needs a productivity and one α for each of {y_names}, and the "
                 f"columns are {x_names}; name it with {x.options.style('productivity')}, "
-                f"and the α with {x.options.spell('columns')}"
+                f"and the α with {x.options.spell('columns')}{hint_if_long(y)}"
             )
         x.notes.append("no column is named 'productivity', so every firm's is 1")
     return match._replace(productivity=productivity)
@@ -158,6 +158,9 @@ def _pair(
         return Match([x_keys[name] for name in shared], [y_keys[name] for name in shared])
     if not shared and len(x_names) == len(y_names):
         x.notes.append("matched with the other table by position, as the column names differ")
+        for table, names in ((x, x_names), (y, y_names)):
+            if not table.options.columns and (hint := hint_if_long(table)):
+                table.warnings.append(f"the columns {names} were taken for the skills{hint}")
         return Match(x_names, y_names)
     raise _mismatch(x, x_names, y, y_names)
 

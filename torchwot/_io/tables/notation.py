@@ -1,6 +1,7 @@
 """How numbers are written, with a decimal point or a decimal comma."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
@@ -31,7 +32,7 @@ _TO_PLAIN = {
 _MISSING = re.compile(
     r"|[-–—.…?:]+|\.[a-z]|n[/.]?a\.?|<na>|nan|null|none|[-+]?inf(inity)?|#.+", re.IGNORECASE
 )
-_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]00?$")
+_IDLE_ENDING = re.compile(r"(?<=\d)[.,]00?$|(?<=\w)\.$")
 
 
 class StoredNumber(str):
@@ -47,10 +48,10 @@ class MissingMark(str):
 
 
 def matcher(wanted: Iterable[str]) -> Callable[[str], bool]:
-    """Whether a cell is one of these. Case does not count, and 2020.0 is 2020."""
+    """Whether a cell is one of these. Case and a full stop do not count, and 2020.0 is 2020."""
 
     def key(text: str) -> str:
-        return _ZERO_DECIMALS.sub("", text.strip().casefold())
+        return _IDLE_ENDING.sub("", unicodedata.normalize("NFKC", text).strip().casefold())
 
     keys = set(map(key, wanted))
     return lambda cell: key(cell) in keys

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from torchwot._io.choices import name_key
-from torchwot._io.tables.numbers import is_numeric
+from torchwot._io.tables.numbers import is_numeric, is_row_counter
 from torchwot._io.tables.table import Table
 
 _MOST_DISTINCT = 0.75  # of the rows; a column that repeats less is a measurement, and names no one
@@ -55,7 +55,9 @@ def refuse_if_long(table: Table, wanted: Iterable[str]) -> None:
 def hint_if_long(table: Table) -> str:
     """The end of an error message, if no column of words tells the rows apart."""
     words = [name for name in table.names if not is_numeric(table, name)]
-    if table.origins is not None or sum(not table.cells[n].is_unique for n in words) < 2:
+    if table.origins is not None or len(words) < 2:
+        return ""
+    if any(table.cells[name].is_unique and not is_row_counter(table, name) for name in words):
         return ""
     return f"; if {table.source} has a row for each skill, {_advice(table, None)}"
 
