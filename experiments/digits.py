@@ -28,13 +28,13 @@ def measure(images, held_out):
     return {"distance": float(ot.emd2([], [], distances)), "spread": spread.item()}
 
 
-def new_generator():
+def new_generator(pixels=64):
     return nn.Sequential(
         nn.Linear(NOISE_SIZE, 128),
         nn.SiLU(),
         nn.Linear(128, 128),
         nn.SiLU(),
-        nn.Linear(128, 64),
+        nn.Linear(128, pixels),
         nn.Sigmoid(),
     )
 

@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from torchwot._kernels.backends import set_backend
     from torchwot._runtime.memory import MemoryLimitError, set_memory_limit
     from torchwot._runtime.status import ConvergenceWarning, GradientWarning, Status
-    from torchwot.nn import WageLayer, WOTLayer, WOTLoss
+    from torchwot.nn import WageLayer, WOTDivergence, WOTLayer, WOTLoss
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "MemoryLimitError",
     "Solution",
     "Status",
+    "WOTDivergence",
     "WOTLayer",
     "WOTLoss",
     "WageLayer",
@@ -43,7 +44,7 @@ _HOMES = {
     "set_backend": "_kernels.backends",
     **dict.fromkeys(("MemoryLimitError", "set_memory_limit"), "_runtime.memory"),
     **dict.fromkeys(("ConvergenceWarning", "GradientWarning", "Status"), "_runtime.status"),
-    **dict.fromkeys(("WageLayer", "WOTLayer", "WOTLoss"), "nn"),
+    **dict.fromkeys(("WageLayer", "WOTDivergence", "WOTLayer", "WOTLoss"), "nn"),
 }
 
 _compat.install()

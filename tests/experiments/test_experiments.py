@@ -52,10 +52,12 @@ def test_the_plain_cost_collapses_and_the_weak_quadratic_one_learns_digits(tmp_p
 
 
 def test_every_loss_in_the_race_improves_on_the_untrained_generator(tmp_path):
-    histories = race.main(["--quick", "--out", str(tmp_path)])
-    assert len(histories) == 4
-    for history in histories.values():
-        assert history[max(history)]["distance"] < history[0.0]["distance"]
+    results = race.main(["--quick", "--out", str(tmp_path)])
+    _, held_out = race.split_digits()
+    untrained = race.measure(torch.full_like(held_out, 0.5), held_out)
+    assert len(results["digits"]) == len(results["patches"]) == 5
+    for (run,) in results["digits"].values():
+        assert run["energy"] < untrained["energy"]
     assert_is_a_picture(tmp_path / "race.png")
 
 

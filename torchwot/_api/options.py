@@ -37,6 +37,13 @@ class Options:
     reg_b: float | Tensor
 
     @property
+    def batch_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of whatever may have a number for each problem."""
+        weights = {"reg": self.reg, "reg_b": self.reg_b}
+        shapes = {name: tuple(w.shape) for name, w in weights.items() if isinstance(w, Tensor)}
+        return {"the cost": self.cost._batch_shape(), **shapes}
+
+    @property
     def may_be_soft(self) -> bool:
         return isinstance(self.reg_b, Tensor) or self.reg_b < math.inf
 

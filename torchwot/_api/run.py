@@ -36,11 +36,7 @@ _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the step
 
 
 def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: Options) -> Clouds:
-    shapes = {"the cost": options.cost._batch_shape()}
-    for name, weight in (("reg", options.reg), ("reg_b", options.reg_b)):
-        if isinstance(weight, torch.Tensor):
-            shapes[name] = weight.shape
-    clouds = read_clouds(x, y, a, b, shapes, options.check_finite)
+    clouds = read_clouds(x, y, a, b, options.batch_shapes, options.check_finite)
     options.cost._check(clouds)
     return clouds
 

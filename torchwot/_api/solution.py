@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
+from torchwot._api import sampling
 from torchwot._api.setting import Setting
 from torchwot._api.transform import transformed
 from torchwot._certify import Dual
@@ -16,7 +17,7 @@ from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.solved import STREAMED_GRADIENT
 from torchwot._pairs import Plan, Sparse
 from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
-from torchwot._runtime.checks import Array, as_tensor
+from torchwot._runtime.checks import Array, as_count, as_tensor, require
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision, uncompiled
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
@@ -197,6 +198,34 @@ class Solution:
                 block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
             block = block.mul_(trace.target_masses[:, None].to(dtype)).to(dtype)
         return self._guarded(block.reshape(*self.value.shape, *index.shape, trace.b.shape[1]))
+
+    @uncompiled
+    def sample(
+        self, count: int, *, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Indices ``i, j`` into x and y, each ``(..., count)``, of pairs drawn from the plan.
+
+        The draws are independent. A plan that is not stored whole is never formed.
+
+        Raises:
+            ValueError: if a problem of the batch is infeasible or invalid, and so has no plan.
+        """
+        count, trace, shape = as_count("count", count, least=0), self._trace, self.value.shape
+        row_sums = self.marginal_a.detach().reshape(trace.a.shape)
+        has_plan = (row_sums.sum(1) > 0).reshape(shape)
+        require(has_plan, "the mass of a plan to draw from", self.marginal_a.sum(-1), "positive")
+        device = trace.a.device if generator is None else generator.device
+        size = 2, len(trace.a), count
+        uniform = torch.rand(size, generator=generator, dtype=torch.float64, device=device)
+        first, second = uniform.to(trace.a.device)
+        if self._plan is not None:
+            pairs = sampling.from_dense(self._plan.detach().reshape(*trace.a.shape, -1), first)
+        elif isinstance(trace.density, Sparse):
+            pairs = sampling.from_sparse(trace.density, first)
+        else:
+            with full_precision(trace.a.device):
+                pairs = sampling.from_streamed(trace.density, row_sums, trace.b, first, second)
+        return pairs[0].reshape(*shape, count), pairs[1].reshape(*shape, count)
 
     def _row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """One problem's plan on the CPU, in blocks, as a large one is never whole in memory."""

@@ -156,6 +156,8 @@ def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
         # The bound adds up terms of the same size, unless its tangent is a wild one.
         noise = convex.abs().add_(problem.scale).mul_(8 * resolution)
         noise = noise if dual is None else noise.fmin(dual.noise)
+        if problem.reg:
+            noise = noise.add(divergence + 1, alpha=2 * resolution * problem.reg)
     elif problem.convex.is_linear:
         paid = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
         noise = 2 * resolution * paid.add_(divergence + 1, alpha=problem.reg)

@@ -35,7 +35,8 @@ def _rounded(problem: Problem, plan: Plan) -> Plan:
     if problem.is_balanced:
         return _onto_both_marginals(plan, a, b)
     if not (problem.rows.is_exact or problem.columns.is_exact):
-        return plan.scaled(torch.ones_like(a), torch.ones_like(b))  # a solver may reuse its own
+        # Nothing needs mending, but rounded plans must all have one form.
+        return plan.scaled(torch.ones_like(a), torch.ones_like(b)).filled_(0 * a, 0 * b)
     row, row_fill = problem.rows.rounding(a, lambda: plan.row_sums(b))
     column, column_fill = problem.columns.rounding(b, lambda: plan.column_sums(a))
     return plan.scaled(row, column).filled_(row_fill, column_fill)

@@ -145,11 +145,7 @@ def _read_weights(
     if given is None:
         return points.new_full((count,), 1 / count, dtype=torch.float64)
     weights = as_tensor(name, given).to(points.device, torch.float64)
-    if weights.shape[-1:] != (count,):
-        raise ValueError(
-            f"{name} must have shape (..., {count}), one weight for each point of {owner}, "
-            f"got {tuple(weights.shape)}"
-        )
+    check_weights_shape(name, weights, owner, count)
     if weights.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(weights.shape)}")
     total, is_excused = weights.sum(-1), not check_finite
@@ -160,6 +156,14 @@ def _read_weights(
     total = total.masked_fill(total.isinf(), torch.nan)
     weights = weights / total.unsqueeze(-1)
     return weights - weights.detach() * (weights < _NEGLIGIBLE_WEIGHT)
+
+
+def check_weights_shape(name: str, weights: Tensor, owner: str, count: int) -> None:
+    if weights.shape[-1:] != (count,):
+        raise ValueError(
+            f"{name} must have shape (..., {count}), one weight for each point of {owner}, "
+            f"got {tuple(weights.shape)}"
+        )
 
 
 def _own_copy(points: Tensor, weights: Tensor) -> Tensor:

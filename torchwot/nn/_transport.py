@@ -85,7 +85,21 @@ class WOTLayer(_Transport):
         return full_solution(Arguments(x, y, a, b, init), self._options())
 
 
-class WOTLoss(_Transport):
+class _Loss(_Transport):
+    def __init__(self, cost: Cost | None, reduction: str, **options: Any) -> None:
+        super().__init__(cost, **options)
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
+        self.reduction = reduction
+
+    def _reduced(self, values: Tensor) -> Tensor:
+        return values if self.reduction == "none" else getattr(values, self.reduction)()
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction!r}, {super().extra_repr()}"
+
+
+class WOTLoss(_Loss):
     """The optimal value of `torchwot.solve`, with its gradient from the envelope theorem.
 
     The value keeps the cost's own sign, so for a production it is output.
@@ -112,10 +126,7 @@ class WOTLoss(_Transport):
         reg_b: float | Array = math.inf,
     ) -> None:
         given = locals()
-        super().__init__(cost, **{name: given[name] for name in OPTION_NAMES})
-        if reduction not in ("mean", "sum", "none"):
-            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}")
-        self.reduction = reduction
+        super().__init__(cost, reduction, **{name: given[name] for name in OPTION_NAMES})
 
     @uncompiled
     def forward(
@@ -127,8 +138,4 @@ class WOTLoss(_Transport):
         *,
         init: Solution | Array | None = None,
     ) -> Tensor:
-        values = value_only(Arguments(x, y, a, b, init), self._options())
-        return values if self.reduction == "none" else getattr(values, self.reduction)()
-
-    def extra_repr(self) -> str:
-        return f"reduction={self.reduction!r}, {super().extra_repr()}"
+        return self._reduced(value_only(Arguments(x, y, a, b, init), self._options()))
