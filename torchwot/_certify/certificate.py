@@ -129,7 +129,7 @@ def best_dual(problem: Problem, points: list[DualPoint]) -> Dual:
     dual, *rivals = [_unguarded_dual(problem, point) for point in points]
     for rival in rivals:
         dual = choose(_beats(dual.bound, rival.bound, dual.bound), rival, dual)
-    noise = _rounding_allowance(problem, dual)
+    noise = rounding_allowance(problem, dual)
     return replace(dual, noise=noise, bound=dual.bound - noise)
 
 
@@ -209,7 +209,7 @@ def _unguarded_dual(problem: Problem, point: DualPoint) -> Dual:
     return Dual(tangent, row, column, bound, bound)
 
 
-def _rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
+def rounding_allowance(problem: Problem, dual: Dual) -> PerProblem:
     """Machine epsilon times the size of the terms that the bound adds up."""
     a, features, tangent = problem.a, problem.features, dual.tangent
     pair_error, cost_error = 2 * problem.pair_resolution, problem.convex.resolution

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import torch
 
-from torchwot._certify.certificate import Certificate, evaluate
+from torchwot._certify.certificate import Certificate, evaluate, rounding_allowance
 from torchwot._certify.rounding import bounded_growth_, newton_growth
 from torchwot._certify.stopping import SolverResult, StoppingCriteria
 from torchwot._kernels.conjugate_gradients import conjugate_gradients_
@@ -41,6 +41,8 @@ def in_gibbs_form(
     logs = gibbs = slack.rows() / -problem.reg
     if problem.linear.forbidden is not None:
         gibbs.masked_fill_(problem.linear.forbidden, -torch.inf)
+    # A solver may have worked in a wider dtype than the new plan has.
+    dual = replace(dual, noise=rounding_allowance(problem, dual))
     allowed = certificate.gap.maximum(criteria.threshold(problem, certificate))
     is_open = (result.status != Status.MAX_ITER) & allowed.isfinite()
     for limit in _LOG_LIMITS:
