@@ -46,6 +46,7 @@ class StoppingCriteria:
     max_iter: int | None
     ignores_offset: bool = False  # measure against the scale, where the value is larger
     most_steps_ahead: float | None = None  # give up once the gap points to more than these
+    patience: int | None = None  # in place of the schedule's
 
     def threshold(self, problem: Problem, certificate: Certificate) -> PerProblem:
         """The gap at which a problem has converged."""
@@ -122,7 +123,7 @@ def check_termination(
         idle = has_plan & (gap > 0.8 * earlier.record_gap)
         record_gap = torch.where(idle, earlier.record_gap, gap)
         record_iter = torch.where(idle, earlier.record_iter, n_iter)
-        is_stuck = n_iter - record_iter >= schedule.patience
+        is_stuck = n_iter - record_iter >= (criteria.patience or schedule.patience)
         stalled |= is_stuck if schedule.stalls_anywhere else is_stuck & (threshold < 2 * floor)
         if criteria.max_iter is None and done > _LONGEST_IDLE:
             stalled |= n_iter > 2 * record_iter + _LONGEST_IDLE

@@ -32,6 +32,7 @@ _OVERRUN = 1.5  # of a trial, over the steps that it may look ahead; less abando
 _SHARE_OF_A_TRIAL = 0.2  # that is run whatever the gap points to; it is lost on a hard problem
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
 _STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the methods
+_HASTE_WHEN_WARM = 3  # in calling a stall; more gives up on starts that would soon have paid
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
 _STEPS_OF_A_LAST_RESORT = 2000  # ahead, where Newton's method has failed; more seldom end well
@@ -243,9 +244,13 @@ class _Attempts(NamedTuple):
 
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""
-        result = run(solver, *self)
-        may_be_jammed = self.warm is not None and not solver._is_first_order
-        return self.retry(solver, result) if may_be_jammed else result
+        problem, criteria, warm, report = self
+        if warm is None or solver._is_first_order:
+            return run(solver, *self)
+        patience = max(1, solver._schedule(problem).patience // _HASTE_WHEN_WARM)
+        return self.retry(
+            solver, run(solver, problem, replace(criteria, patience=patience), warm, report)
+        )
 
     def retry_at_the_cost_paid(self, solver: Solver[Any], first: SolverResult) -> SolverResult:
         """The scale leaves out avoided pairs, so it is far too small if a plan must use some."""
