@@ -1,11 +1,21 @@
 """The benchmarks run, and reach the accuracy that they state. Their times are not tested."""
 
 import re
+import sys
 
 import pytest
 
 from experiments import demo
-from experiments.benchmarks import accuracy, auto, layers, operations, scale, speed, training
+from experiments.benchmarks import (
+    accuracy,
+    auto,
+    cliffs,
+    layers,
+    operations,
+    scale,
+    speed,
+    training,
+)
 
 
 @pytest.fixture
@@ -37,6 +47,21 @@ def test_auto_converges_in_its_comparison(rows_of):
     _, *rows = rows_of(auto)
     assert len(rows) == 5
     assert not any("inf" in cell for row in rows for cell in row)
+
+
+def test_a_cliff_is_a_smaller_problem_that_is_much_dearer():
+    costs = {10: (0.05, 0), 100: (9, 1e6), 500: (1, 9e8), 1000: (2, 1e8), 2000: (0.1, 0, "late")}
+    found = cliffs.cliffs({n: cliffs.Measure(*cost) for n, cost in costs.items()})
+    assert list(found) == [
+        "100 takes 9 times the time of 500",
+        "500 takes 9 times the memory of 1000",
+    ]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
+def test_the_search_for_cliffs_runs(capsys):
+    cliffs.main(["--quick", "--costs", "weak", "--data", "equal", "line"])
+    assert capsys.readouterr().out.count("; 40: ") == 2 * len(cliffs.USES)
 
 
 def test_errors_fall_with_the_tolerance(rows_of, device, tmp_path):

@@ -1,9 +1,11 @@
 """One call, from checked inputs to a solved `Problem`."""
 
+import math
 from dataclasses import replace
 
 import torch
 
+from torchwot._api.closures import own_tensors
 from torchwot._api.magnitudes import blaming_the_range, is_extreme, require_value_in_range
 from torchwot._api.options import Options
 from torchwot._api.regularisation import Regularisation
@@ -32,6 +34,8 @@ from torchwot.solvers._loop import Report
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes; smaller ones keep every gradient
 _SORT_FROM_PAIRS = 2**17  # on the line; a larger plan takes longer to store than to find
+_SPARSE_FROM_PAIRS = {2: 2**21, 3: 2**24}  # by dimension; below, a dense method is often faster
+_SPARSE_DOWN_TO = 1e-7  # as a tolerance; below, only a dense method is sure to finish
 _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the steps, on denormals
 
 
@@ -42,16 +46,24 @@ def read_inputs(x: Array, y: Array, a: Array | None, b: Array | None, options: O
 
 
 def run_solver(
-    clouds: Clouds, options: Options, reg: Regularisation, init: Start | Array | None
+    clouds: Clouds,
+    options: Options,
+    reg: Regularisation,
+    init: Start | Array | None,
+    is_value_only: bool = False,
 ) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
+    in_turn = [storage]
+    if storage.is_dense and init is None and _is_better_sparse(clouds, options, is_value_only):
+        in_turn.insert(0, replace(storage, dtype=torch.float64).streamed())
+    if storage.dtype != torch.float64:
+        in_turn.append(replace(storage, dtype=torch.float64))
     with blaming_the_range(clouds), progress_bar(options.progress, storage.batch_size) as report:
-        solved = _solve(clouds, options, reg, init, storage, report)
-        may_need_float64 = storage.dtype != torch.float64 and not solved.result.has_converged
-        if may_need_float64 and (solved.result.status == Status.STALLED).any():
-            storage = replace(storage, dtype=torch.float64)
+        for storage in in_turn:
             solved = _solve(clouds, options, reg, init, storage, report)
+            if solved.result.has_converged or not (solved.result.status == Status.STALLED).any():
+                break
     require_value_in_range(solved)
     if not solved.result.has_converged:
         status = statuses(solved)
@@ -101,6 +113,19 @@ def _is_sorted(clouds: Clouds, options: Options) -> bool:
     is_plain = not (options.unnormalized or isinstance(options.reg, torch.Tensor) or options.reg)
     is_chosen = options.method in (None, Isotonic()) and not options.may_be_soft
     return is_on_line and is_plain and is_chosen and options.cost._is_sortable()
+
+
+def _is_better_sparse(clouds: Clouds, options: Options, is_value_only: bool) -> bool:
+    """Whether a plan that would fit takes longer to store than to find, and needs no derivative."""
+    cost, n, (m, q) = options.cost, clouds.x.shape[-2], clouds.y.shape[-2:]
+    if min(n, m) ** 2 < _SPARSE_FROM_PAIRS.get(q, math.inf) or clouds.a.device.type != "cpu":
+        return False
+    is_plain = not (isinstance(options.reg, torch.Tensor) or options.reg or options.may_be_soft)
+    is_supported = cost._is_sortable() and not cost._needs_dense_plan and options.method is None
+    inputs = clouds.x, clouds.y, clouds.a, clouds.b, *own_tensors(cost).values()
+    is_followed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    is_loose = options.tol >= _SPARSE_DOWN_TO
+    return is_plain and is_supported and is_loose and (is_value_only or not is_followed)
 
 
 def _choose_storage(clouds: Clouds, options: Options) -> Storage:

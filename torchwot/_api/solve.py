@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -151,10 +152,11 @@ def _solved(
     init = Start.of(init) or init
     regs = regularisations(options.reg, clouds)
     first, *others = (part for reg in regs for part in with_reg_b(reg, options.reg_b, clouds))
+    run = partial(run_solver, clouds, options, is_value_only=build is differentiable_value)
     with full_precision(clouds.a.device):
-        result = build(run_solver(clouds, options, first, init))
+        result = build(run(first, init))
         for reg in others:
             assert reg.is_kept is not None
             is_kept = reg.is_kept.reshape(clouds.batch_shape)
-            result = merged(is_kept, build(run_solver(clouds, options, reg, init)), result)
+            result = merged(is_kept, build(run(reg, init)), result)
     return result
