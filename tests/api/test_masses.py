@@ -180,3 +180,20 @@ def test_what_has_no_meaning_is_refused():
         torchwot.solve(x, y, a, b, cost=costs.WeakQuadratic(0.5), **COUNTS)
     with pytest.raises(TypeError, match="normalize"):
         torchwot.WOTLayer(normalize="no")
+
+
+@pytest.mark.parametrize("unnormalized", [False, True])
+def test_an_elastic_supply_is_in_people_and_so_is_its_gradient(unnormalized):
+    x, y, a, b = market()
+    a, b = a * (1 if unnormalized else 45 / 7), b.requires_grad_()
+    options = COUNTS | {"unnormalized": unnormalized, "reg_b": 0.7}
+    found = torchwot.solve(x, y, a, b, cost=costs.CES(), **options)
+    x, y, a, counts = arrays([x, y, a, b])
+    plan = cp.Variable((5, 7), nonneg=True)
+    effort = 0.7 * cp.sum(cp.kl_div(cp.sum(plan, axis=0), counts))
+    sizes = [] if unnormalized else [cp.sum(plan, axis=1) == a]
+    problem = cp.Problem(cp.Maximize(a @ output(x, y, plan / a[:, None]) - effort), sizes)
+    assert_close(found.value, problem.solve(cp.CLARABEL), rtol=1e-6)
+    assert_close(found.marginal_b, plan.value.sum(0), rtol=1e-3)
+    assert_close(found.marginal_b, b * (found.potential_b / 0.7).exp(), rtol=1e-5)
+    assert_close(torch.autograd.grad(found.value, b)[0], 0.7 * (found.marginal_b / b - 1), 1e-5)

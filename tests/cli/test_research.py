@@ -68,6 +68,24 @@ def test_head_counts_give_people_and_total_output(capsys):
     assert "total output" in text and "out of 670" in text and "Only the shares" not in text
 
 
+def test_an_elastic_supply_of_people_is_that_of_cvxpy(capsys):
+    solved("fixed", workers(TOWN), *COUNTS, "--reg-b", "inf")
+    solved("elastic", workers(TOWN), *COUNTS, "--reg-b", "0.3")
+    plan = cp.Variable((6, 5), nonneg=True)
+    output = 2 * cp.sum(cp.multiply(X[:, :1] * X[:, 1:], cp.sqrt(plan @ TOWN[:, :2])))
+    effort = 0.3 * cp.sum(cp.kl_div(cp.sum(plan, axis=0), TOWN[:, 2]))
+    best = cp.Problem(cp.Maximize(output - effort)).solve(cp.CLARABEL)
+    table, employed = pd.read_csv("elastic/y_solved.csv"), plan.value.sum(0)
+    np.testing.assert_allclose(table["employed"], employed, rtol=1e-3)
+    np.testing.assert_allclose(table["wage"], 0.3 * np.log(employed / TOWN[:, 2]), rtol=1e-3)
+    assert "employed" not in pd.read_csv("fixed/y_solved.csv")
+    assert "exp(wage / 0.3)" in said(capsys)[0]
+    assert main(["compare", "fixed", "elastic", "--out", "changes"]) == 0
+    market = pd.read_csv("changes/market.csv", index_col="measure")["after"]
+    assert market["output less the cost of supply"] == pytest.approx(best, rel=1e-6)
+    assert market["people"] == pytest.approx(employed.sum(), rel=1e-4)
+
+
 def test_without_head_counts_a_note_says_that_only_shares_matter(capsys):
     town = workers(TOWN).to_csv(index=False)
     solve(FIRMS, town, *MARKET, "--sigma", "-1e-1")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import brentq
 
 from torchwot import sweeps
 
@@ -46,3 +47,18 @@ def test_defaults_and_names_of_columns_leave_the_keys_alone(grid, tmp_path, caps
 def test_wages_without_a_level_have_no_inequality(tmp_path):
     table = sweeps.run({"n": 4, "unnormalized": [False, True]}, tmp_path, progress=False).table
     assert list(table["gini"].isna()) == [True, False]
+
+
+def test_an_elastic_supply_meets_demand_and_infinity_is_the_fixed_one(grid, tmp_path):
+    grid |= {"normalize": False, "y_weight": ["now"]}
+    fixed = sweeps.run(grid, tmp_path / "out", progress=False).table["key"][0]
+    sweep = sweeps.run(grid | {"reg_b": [np.inf, 2]}, tmp_path / "out", progress=False, tables=True)
+    assert (sweep.table["key"][0], list(sweep.table["reg_b"])) == (fixed, [np.inf, 2])
+    skills = np.array([1, 3])
+    price = brentq(lambda p: p**-2 - skills @ (2 * np.exp(p * skills / 2)), 0.01, 1)
+    employed = 2 * np.exp(price * skills / 2)
+    workers = pd.read_csv(tmp_path / "out/tables/y_solved.csv")
+    np.testing.assert_allclose(workers["employed"], [2, 2, *employed], rtol=1e-4)
+    np.testing.assert_allclose(sweep.solution(1).marginal_b, employed, rtol=1e-4)
+    mean = np.average(price * skills, weights=employed)
+    assert sweep.table["wage_mean"][1] == pytest.approx(mean, rel=1e-4)

@@ -61,9 +61,11 @@ def run(arguments: Namespace) -> int:
 def _market(before: Folder, after: Folder) -> pd.DataFrame:
     def figures(folder: Folder) -> pd.DataFrame:
         value = "output" if folder.setting("cost") == "ces" else "cost"
+        if any(market.setting("reg_b") for market in (before, after)):
+            value += f" {'less' if value == 'output' else 'plus'} the cost of supply"
         found = {value: (folder.facts["value"], folder.facts["gap"])}
         if folder.setting("head_counts"):
-            found["people"] = (folder.weights("y").sum(), 0)
+            found["people"] = folder.employed()
         measures, error = folder.inequality(), folder.error("y", "wage")
         for name, measure in measures.items():
             spread = 1 if name == "mean" else max(1, measure) / (measures["mean"] or 1)
@@ -115,7 +117,7 @@ def _rounded(value: float, error: float) -> float:
 def _notes(before: Folder, after: Folder, tables: dict[str, pd.DataFrame]) -> list[str]:
     folders = before, after
     notes = [
-        f"{name} is {before.setting(name)} before, and {after.setting(name)} after."
+        f"{name} is {before.setting(name)} before, and {after.setting(name)} after.".replace("None", "not set")
         for name in _SETTINGS
         if before.setting(name) != after.setting(name)
     ]
@@ -135,7 +137,7 @@ def _notes(before: Folder, after: Folder, tables: dict[str, pd.DataFrame]) -> li
             "The totals of the weights differ, but both were scaled to 1, so this is not the "
             "effect of a change of supply. Solve both with --head-counts and --unnormalized."
         )
-    if not all(folder.setting("unnormalized") for folder in folders):
+    if not all(f.setting("unnormalized") or f.setting("reg_b") for f in folders):
         notes.append("In WOT wages have no level, so only the differences of their changes matter.")
     for name, kind in (("wages", "worker"), ("sizes", "firm")):
         if count := tables[name]["change"].isna().sum():

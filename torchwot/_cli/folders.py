@@ -14,7 +14,7 @@ from torchwot._cli.outputs import SUMMARY
 from torchwot._cli.summary import relative_error
 from torchwot._io.choices import name_key
 from torchwot._io.tables.solved import X_SOLVED, Y_SOLVED
-from torchwot.economics._inequality import measures_where_defined
+from torchwot.economics._inequality import has_wage_level, measures_where_defined
 
 _FILES = {"x": X_SOLVED, "y": Y_SOLVED}
 
@@ -45,7 +45,7 @@ class Folder:
 
     @property
     def has_wage_level(self) -> bool:
-        return self.setting("cost") == "ces" and self.setting("unnormalized")
+        return has_wage_level(self.facts["settings"])
 
     def labels(self, side: str) -> list[str]:
         """The best for naming rows come first."""
@@ -62,6 +62,12 @@ class Folder:
     def weights(self, side: str) -> np.ndarray:
         name = self.facts[side]["weight"]
         return np.ones(len(self.tables[side])) if name is None else self._numbers(side, name)
+
+    def employed(self) -> tuple[float, float]:
+        """Their total, and its error."""
+        if not self.setting("reg_b"):
+            return self.weights("y").sum(), 0
+        return self.required("y", "employed").sum(), self.errors("y", "employed").sum()
 
     def error(self, side: str, name: str) -> float:
         if errors := self.facts.get("estimated_errors"):

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -92,6 +93,8 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     add("--sigma", type=float, help="CES exponent, 1 - 1/elasticity, at most 1 (default: 0.5)")
     add("--unnormalized", "--wotuk", action="store_true", help="leave firms' sizes free (WOTUK)")
     _add_market_options(add)
+    purpose = "let labour supply grow by a factor exp(wage / RHO) (default: inf, a fixed supply)"
+    add("--reg-b", type=float, default=math.inf, metavar="RHO", help=purpose)
     add("--tol", type=float, help="the relative gap to reach (default: the least that is quick)")
     add("--atol", type=float, help="an absolute gap that is also enough")
     add("--max-iter", type=_positive, metavar="N", help="the most steps")

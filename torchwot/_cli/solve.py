@@ -1,5 +1,6 @@
 """``torchwot solve``: one problem, from two tables."""
 
+import math
 from argparse import Namespace
 from functools import partial
 
@@ -58,7 +59,7 @@ def _solve(
 ) -> accuracy.Answer:
     x, y, a, b = (torch.from_numpy(array).to(device) for array in pair.arrays)
     model = {"cost": cost, "unnormalized": arguments.unnormalized, "reg": arguments.reg}
-    model |= {"normalize": not arguments.head_counts}
+    model |= {"normalize": not arguments.head_counts, "reg_b": arguments.reg_b}
     progress = False if arguments.no_progress else None
     is_affordable = accuracy.is_affordable(len(x), len(y))
 
@@ -73,7 +74,7 @@ def _solve(
 
     problem = accuracy.Problem(
         partial(solve, x, y, a, b, **model, method=arguments.method, progress=progress),
-        partial(solved_columns, skills=pair.y.columns),
+        partial(solved_columns, skills=pair.y.columns, is_elastic=math.isfinite(arguments.reg_b)),
         explore,
     )
     limits = {name: getattr(arguments, name) for name in ("tol", "atol", "max_iter")}

@@ -15,7 +15,7 @@ from torchwot._cli.accuracy import DEFAULT_TOL, Answer, significant
 from torchwot._cli.outputs import MATCHES, Matches
 from torchwot._io.tables.pair import Pair, Side
 from torchwot._io.tables.solved import X_SOLVED, free_names
-from torchwot.economics._inequality import measures_where_defined
+from torchwot.economics._inequality import has_wage_level, measures_where_defined
 
 _MODEL = ("cost", "unnormalized", "head_counts", "reg")
 _SETTINGS = (*_MODEL, "method", "tol", "atol", "max_iter", "device")
@@ -40,6 +40,7 @@ def summarize(
     solution = answer.solution
     settings = {name: getattr(arguments, name) for name in _SETTINGS}
     settings["tol"] = DEFAULT_TOL if arguments.tol is None else arguments.tol
+    settings["reg_b"] = arguments.reg_b if math.isfinite(arguments.reg_b) else None
     if isinstance(cost, costs.CES):
         elasticity = None if cost.sigma == 1 else 1 / (1 - cost.sigma)
         settings |= {"zeta": cost.zeta, "sigma": cost.sigma, "elasticity": elasticity}
@@ -56,7 +57,7 @@ def summarize(
             part: None if is_free is None else not is_free
             for part, is_free in zip(("matches", "sizes"), answer.freedom, strict=False)
         },
-        "inequality": _inequality(pair, answer, settings),
+        "inequality": _inequality(answer, settings),
         "matches": matches._asdict(),
         "settings": settings,
         "x": describe(pair.x, answer.columns.x) | {"productivity": pair.x.productivity},
@@ -70,16 +71,16 @@ def summarize(
         *_spread(facts),
         _accuracy(facts),
         *_uniqueness(facts, pair, answer),
-        _coverage(matches, pair.arrays[3].sum() if arguments.head_counts else 1),
+        _coverage(matches, _total_mass(answer, facts)),
     ]
     return facts | {"notes": notes}
 
 
-def _inequality(pair: Pair, answer: Answer, settings: dict[str, Any]) -> dict[str, Any] | None:
+def _inequality(answer: Answer, settings: dict[str, Any]) -> dict[str, Any] | None:
     """None if wages have no level. A measure that is not finite is None too."""
-    if not (settings["cost"] == "ces" and settings["unnormalized"]):
+    if not has_wage_level(settings):
         return None
-    wages, people = answer.columns.y["wage"], pair.arrays[3]
+    wages, people = answer.columns.y["wage"], answer.solution.marginal_b.cpu().numpy()
     measures = measures_where_defined(torch.tensor(wages), torch.tensor(people))
     found = {"mean": np.average(wages, weights=people)} | measures
     return {name: float(v) if math.isfinite(v) else None for name, v in found.items()}
@@ -135,9 +136,18 @@ def _meaning(settings: dict[str, Any]) -> list[str]:
             "The optimum is proven within the gap. Wages and profits are "
             "shares of this cost, so lower is better."
         ]
+    if rho := settings["reg_b"]:
+        wage = "wage" if settings["cost"] == "ces" else "−wage"
+        notes.append(
+            f"Labour supply is elastic: those employed are a row's weight times exp({wage} / "
+            f"{rho:g}). The value includes the cost of drawing them away from that weight."
+        )
     if settings["unnormalized"]:
-        unit = "A size is a number of people." if is_total else "A size of 1 is the average."
-        return [*notes, f"Firms choose their size (WOTUK). {unit}"]
+        unit = "A size of 1 is the average" + " before supply responds" * bool(rho)
+        unit = "A size is a number of people" if is_total else unit
+        return [*notes, f"Firms choose their size (WOTUK). {unit}."]
+    if rho:
+        return [*notes, "Every firm has the same size (WOT)."]
     return [
         *notes,
         "Every firm has the same size (WOT), so any constant could move between wages and profits. "
@@ -211,10 +221,16 @@ def _accuracy(facts: dict[str, Any]) -> str:
     )
 
 
-def _coverage(matches: Matches, total: float) -> str:
+def _total_mass(answer: Answer, facts: dict[str, Any]) -> str:
+    total = answer.solution.marginal_b.sum().item()
+    error = total * max(relative_error(facts), 1e-5) if facts["settings"]["reg_b"] else 0
+    return significant(total, error, 10)
+
+
+def _coverage(matches: Matches, total: str) -> str:
     return (
         f"{MATCHES} lists {matches.rows:,} pair{'s' * (matches.rows != 1)}. Those left out have a "
-        f"total mass of {matches.mass_left_out:.2g}, out of {total:,.10g}."
+        f"total mass of {matches.mass_left_out:.2g}, out of {total}."
     )
 
 

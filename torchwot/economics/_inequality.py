@@ -1,6 +1,7 @@
 """Measures of how unequal wages are."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,9 @@ class Inequality(NamedTuple):
     gini: Tensor
     log_variance: Tensor
     p90_p10: Tensor
+
+
+MEASURES = Inequality._fields[1:]
 
 
 def inequality(wages: Array, weights: Array | None = None) -> Inequality:
@@ -75,6 +79,11 @@ def _read(wages: Tensor, weights: Array | None) -> tuple[Tensor, Tensor]:
     return wages.where(is_valid, 0), counts / total
 
 
+def has_wage_level(settings: Mapping[str, Any]) -> bool:
+    """For the settings of a command or of a sweep. In WOT, only an elastic supply gives one."""
+    return settings["cost"] == "ces" and bool(settings["unnormalized"] or settings.get("reg_b"))
+
+
 def measures_where_defined(wages: Tensor, weights: Tensor) -> dict[str, Tensor]:
     """All but the mean, for a solution's wages: NaN if one of these is negative."""
     noise = 1e-9 * wages.abs().where(weights > 0, 0).amax(-1, keepdim=True)
@@ -82,6 +91,3 @@ def measures_where_defined(wages: Tensor, weights: Tensor) -> dict[str, Tensor]:
     is_defined = (wages.isfinite() & (wages >= 0) & weights.isfinite()).all(-1)
     found = inequality(*(t.where(is_defined.unsqueeze(-1), 1) for t in (wages, weights)))
     return {name: getattr(found, name).where(is_defined, torch.nan) for name in MEASURES}
-
-
-MEASURES = Inequality._fields[1:]

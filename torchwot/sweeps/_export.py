@@ -46,7 +46,8 @@ def _export(grid: Grid, sweep: Sweep, solved: list[int], side: str) -> None:
             values = np.column_stack([points.numpy(), weights.numpy()])
             frame = pd.DataFrame(values, columns=[*_MARKET_COLUMNS[side], "weight"])
             skills = _MARKET_SKILLS
-        return extended(frame, getattr(solved_columns(solution, skills), side))
+        is_elastic = "reg_b" in grid.points[row].parameters
+        return extended(frame, getattr(solved_columns(solution, skills, is_elastic), side))
 
     samples = pd.concat(map(block, pairs.values()))  # tables may differ in their columns
     varied = [name for name in grid.points[0].parameters if sweep.table[name].nunique(False) > 1]

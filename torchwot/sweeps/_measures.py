@@ -8,8 +8,9 @@ from torchwot._api.solution import Solution
 MEASURES = ("wage_mean", "wage_sd", "profit_mean", "profit_sd", "size_sd", "sorting")
 
 
-def measure(y: Tensor, a: Tensor, b: Tensor, solution: Solution) -> dict[str, Tensor]:
-    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+def measure(y: Tensor, a: Tensor, solution: Solution) -> dict[str, Tensor]:
+    """Workers count as they are employed."""
+    a, b = (weights / weights.sum(-1, keepdim=True) for weights in (a, solution.marginal_b))
     values = (
         *_mean_and_sd(solution.potential_b, b),
         *_mean_and_sd(solution.potential_a, a),

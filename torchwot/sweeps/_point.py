@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,8 @@ class Point:
     def options(self) -> dict[str, Any]:
         """Those of `solve`."""
         keys = SOLVER | LATER_SOLVER
-        return {name: self.parameters.get(name, key.default) for name, key in keys.items()}
+        options = {name: self.parameters.get(name, key.default) for name, key in keys.items()}
+        return options | {"reg_b": math.inf} if options["reg_b"] is None else options
 
     @property
     def inputs(self) -> tuple[str, ...]:

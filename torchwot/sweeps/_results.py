@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchwot._runtime.status import Status
-from torchwot.economics._inequality import MEASURES
+from torchwot.economics._inequality import MEASURES, has_wage_level
 from torchwot.sweeps._store import ROW_FIELDS, Stored, read_manifest, read_point, read_stored
 
 
@@ -39,6 +39,7 @@ class StoredSolution:
     potential_a: Tensor
     potential_b: Tensor
     plan: Tensor | None = None
+    marginal_b: Tensor | None = None
 
     def __repr__(self) -> str:
         return (
@@ -87,10 +88,12 @@ def load(folder: str | os.PathLike[str]) -> Sweep:
         key, error = point["key"], point.get("error")
         unsolved = {"converged": False, "status": "pending" if error is None else "failed"}
         outcome = stored[key].row if key in stored else unsolved
-        if not (point["parameters"]["unnormalized"] and point["parameters"]["cost"] == "ces"):
-            outcome = outcome | dict.fromkeys(MEASURES, torch.nan)  # wages have no level
+        if not has_wage_level(point["parameters"]):
+            outcome = outcome | dict.fromkeys(MEASURES, torch.nan)
         rows.append({**point["parameters"], **outcome, "error": error, "key": key})
     table = pd.DataFrame(rows, columns=[*points[0]["parameters"], *ROW_FIELDS, "error", "key"])
     # Counts with blanks would otherwise turn into floats.
     table = table.astype({"n_iter": "Int64", "max_iter": "Int64", "atol": float})
+    if "reg_b" in table:
+        table["reg_b"] = table["reg_b"].astype(float).fillna(torch.inf)
     return Sweep(folder, table, points, stored)

@@ -39,7 +39,7 @@ SOLVER = {  # passed to `solve` as they are
 }
 AXES = {**MARKET, **TABLES, "cost": Key(str, None, COSTS), **CES, **SOLVER, "plan": Key(bool, True)}
 # A point has these only if its grid names them, and at their defaults they leave its key alone.
-LATER_SOLVER = {"normalize": Key(bool, True)}
+LATER_SOLVER = {"normalize": Key(bool, True), "reg_b": Key(float)}
 WEIGHTS = {name: Key(str) for name in ("weight", "x_weight", "y_weight")}  # axes, if they are lists
 
 _OPTION_KINDS = {
@@ -126,6 +126,8 @@ def _checked(name: str, value: Any, key: Key) -> Any:
         value = value.tolist()
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
+    if name == "reg_b" and value == math.inf:
+        value = None  # JSON has no infinity
     if value is None and key.default is None and key.kind in (int, float):
         return None
     accepted = {int: Integral, float: Real}.get(key.kind, key.kind)

@@ -16,7 +16,7 @@ from torchwot.sweeps._point import Point
 from torchwot.sweeps._settings import CES, MARKET
 
 SCALARS = ("value", "gap", "converged", "n_iter", "bound", "unregularized_value")
-VECTORS = ("barycenters", "marginal_a", "sizes", "potential_a", "potential_b")
+VECTORS = ("barycenters", "marginal_a", "marginal_b", "sizes", "potential_a", "potential_b")
 
 Arrays = dict[str, np.ndarray]  # each has one entry for each point
 
@@ -51,7 +51,7 @@ def _solve_together(batch: list[Point], device: str) -> Arrays:
         a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     fields = (*SCALARS, *VECTORS, *["plan"] * shared["plan"])
     tensors = {name: getattr(solution, name) for name in fields}
-    tensors |= {"x": x, "y": y, "a": a, "b": b, **measure(y, a, b, solution)}
+    tensors |= {"x": x, "y": y, "a": a, "b": b, **measure(y, a, solution)}
     return {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {
         "key": np.array([point.key for point in batch]),
         "status": np.array([Status(code).name.lower() for code in solution.status.tolist()]),

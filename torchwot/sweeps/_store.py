@@ -96,9 +96,9 @@ def read_stored(folder: Path, *, remove_damaged: bool = False) -> dict[str, Stor
     for path in sorted((folder / BATCHES).glob("[!.]*.npz")):
         try:
             _verify(path)
-            arrays = _read(path, ("key", *_STORED_FIELDS, "potential_b", "b"))
+            arrays = _read(path, ("key", *_STORED_FIELDS, "potential_b", "marginal_b"))
             # Found on reading, so that the batches of earlier releases have them too.
-            wages, people = (torch.from_numpy(arrays.pop(name)) for name in ("potential_b", "b"))
+            wages, people = (torch.from_numpy(arrays.pop(name)) for name in ("potential_b", "marginal_b"))
             measures = _inequality.measures_where_defined(wages, people)
             columns = {k: v.tolist() for k, v in (arrays | measures).items()}
             rows = [{k: columns[k][i] for k in ROW_FIELDS} for i in range(len(columns["key"]))]
@@ -128,4 +128,6 @@ def _verify(path: Path) -> None:
 
 def _read(path: Path, names: Iterable[str]) -> Arrays:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        return {name: archive[name] for name in names}
+        # Earlier releases had no elastic supply, and did not store the column sums.
+        stand_ins = {} if "marginal_b" in archive else {"marginal_b": "b"}
+        return {name: archive[stand_ins.get(name, name)] for name in names}

@@ -16,12 +16,14 @@ class SolvedColumns(NamedTuple):
     y: dict[str, np.ndarray]
 
 
-def solved_columns(solution: Any, skills: list[str]) -> SolvedColumns:
+def solved_columns(solution: Any, skills: list[str], is_elastic: bool) -> SolvedColumns:
     """``solution`` is one problem's, live or stored."""
     aggregates = zip(skills, solution.barycenters.T, strict=True)
     firms = {"profit": solution.potential_a, "size": solution.sizes}
     firms |= {f"aggregate_{name}": values for name, values in aggregates}
     workers = {"wage": solution.potential_b}
+    if is_elastic:
+        workers["employed"] = solution.marginal_b
     return SolvedColumns(
         *({k: v.cpu().numpy() for k, v in side.items()} for side in (firms, workers))
     )
