@@ -23,7 +23,7 @@ def draw(scores, estimates, widths):
     for axes, column, symbol in zip(histograms, scores.T, SYMBOLS.values(), strict=True):
         axes.hist(column, torch.linspace(-4, 4, 25), density=True, alpha=0.6)
         axes.plot(grid, stats.norm.pdf(grid), color="black", label="standard normal")
-        axes.set(title=f"Errors of {symbol}", xlabel="in standard errors", ylim=(0, 0.5))
+        axes.set(title=f"Errors of {symbol}", xlabel="in standard errors", ylim=(0, 0.6))
     histograms[0].legend(loc="upper left")
     return figure
 

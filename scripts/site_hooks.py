@@ -12,7 +12,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parent.parent
 TOP_PAGES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
 MODULES = ("costs", "solvers", "economics", "sweeps")
-RESULTS = ("Solution", "Sweep", "StoredSolution")  # users never call their constructors
+RESULTS = ("Solution", "Sweep", "StoredSolution", "Estimate")  # users never construct these
 OPTIONS = {
     **dict.fromkeys(RESULTS, "\n    options: {merge_init_into_class: false}"),
     "Status": "\n    options: {show_if_no_docstring: true}",

@@ -117,7 +117,9 @@ def _rounded(value: float, error: float) -> float:
 def _notes(before: Folder, after: Folder, tables: dict[str, pd.DataFrame]) -> list[str]:
     folders = before, after
     notes = [
-        f"{name} is {before.setting(name)} before, and {after.setting(name)} after.".replace("None", "not set")
+        f"{name} is {before.setting(name)} before, and {after.setting(name)} after.".replace(
+            "None", "not set"
+        )
         for name in _SETTINGS
         if before.setting(name) != after.setting(name)
     ]

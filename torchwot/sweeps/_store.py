@@ -98,7 +98,9 @@ def read_stored(folder: Path, *, remove_damaged: bool = False) -> dict[str, Stor
             _verify(path)
             arrays = _read(path, ("key", *_STORED_FIELDS, "potential_b", "marginal_b"))
             # Found on reading, so that the batches of earlier releases have them too.
-            wages, people = (torch.from_numpy(arrays.pop(name)) for name in ("potential_b", "marginal_b"))
+            wages, people = (
+                torch.from_numpy(arrays.pop(name)) for name in ("potential_b", "marginal_b")
+            )
             measures = _inequality.measures_where_defined(wages, people)
             columns = {k: v.tolist() for k, v in (arrays | measures).items()}
             rows = [{k: columns[k][i] for k in ROW_FIELDS} for i in range(len(columns["key"]))]
