@@ -11,10 +11,15 @@ nav:
       - tutorials/wages.md
       - tutorials/counterfactuals.md
   - The library:
-      - choosing.md
+      - costs.md
       - solutions.md
       - gradients.md
       - writing-a-cost.md
+      - methods.md
+      - warm-starts.md
+      - large-problems.md
+      - backends.md
+      - gpu.md
       - from-pot.md
   - Economics:
       - economics.md
