@@ -147,10 +147,11 @@ def table(rows, losses, device):
 def main(argv=None):
     arguments = harness.parser(__doc__).parse_args(argv)
     tables = training.QUICK if arguments.quick else training.TABLES
-    rows = [row for rows in tables.values() for row in rows if row[2] <= MOST_POINTS]
+    rows = [row for row in tables["synthetic"] + tables["real"] if row[2] <= MOST_POINTS]
     print("Operations; each pair of figures is early, then late")
-    losses = {name: torchwot.WOTLoss(cost) for name, cost in training_data.COSTS.items()}
-    table(rows[:1] if arguments.quick else rows, losses, arguments.device)
+    table(rows[:1] if arguments.quick else rows, training.LOSSES, arguments.device)
+    layers = {name: training.OTHER_WORK[name] for name in ("layer", "layer, reg")}
+    table(tables["other"][:2], layers, arguments.device)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from geomloss import SamplesLoss
 import torchwot
 from experiments.benchmarks import harness
 from experiments.benchmarks.training_data import COSTS, STAGES, digits, pair, patches, synthetic
+from torchwot.costs import Barycentric
 
 SYNTHETIC = [  # batch, n, q
     (1, 64, 2),
@@ -30,9 +31,30 @@ TABLES = {
         (patches, 1, 256, 192),
         (patches, 1, 256, 3072),
     ],
+    "other": [(synthetic, size, n, q) for size, n, q in SYNTHETIC if n <= 256 and q <= 128],
 }
-QUICK = {"synthetic": [(synthetic, 2, 16, 2)], "real": [(digits, 1, 16, 64), (patches, 1, 16, 12)]}
+QUICK = {
+    "synthetic": [(synthetic, 2, 16, 2)],
+    "real": [(digits, 1, 16, 64), (patches, 1, 16, 12)],
+    "other": [(synthetic, 1, 8, 2)],
+}
 SECONDS_A_ROW = 1.5
+WEAK = COSTS["WeakQuadratic(0.5)"]
+
+
+def through_barycenters(layer):
+    return lambda x, y: (x - layer(x, y).barycenters).square().sum(-1).mean()
+
+
+LOSSES = {name: torchwot.WOTLoss(cost) for name, cost in COSTS.items()}
+OTHER_WORK = {
+    "WOTDivergence()": torchwot.WOTDivergence(),
+    "reg": torchwot.WOTLoss(WEAK, reg=0.01),
+    "WOTUK": torchwot.WOTLoss(unnormalized=True),
+    "Barycentric": torchwot.WOTLoss(Barycentric(lambda x, z: (x - z).square().sum(-1))),
+    "layer": through_barycenters(torchwot.WOTLayer(WEAK)),
+    "layer, reg": through_barycenters(torchwot.WOTLayer(WEAK, reg=0.01)),
+}
 
 
 def forward_and_backward(loss, x, y):
@@ -49,11 +71,11 @@ def least_times(losses, x, y, seconds):
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def table(rows, seed, device, seconds):
+def table(rows, seed, device, seconds, ours=LOSSES):
     peer = SamplesLoss("sinkhorn", blur=0.05, backend="tensorized")
-    losses = [peer, *(torchwot.WOTLoss(cost) for cost in COSTS.values())]
-    harness.print_header("data", "B, n, q", "GeomLoss, ms", *COSTS)
-    ratios = {name: [] for name in COSTS}
+    losses = [peer, *ours.values()]
+    harness.print_header("data", "B, n, q", "GeomLoss, ms", *ours)
+    ratios = {name: [] for name in ours}
     for source, *shape in rows:
         peer_times = []
         for stage in STAGES:
@@ -79,7 +101,8 @@ def main(argv=None):
     with warnings.catch_warnings(action="error", category=torchwot.ConvergenceWarning):
         for name in arguments.data:
             rows, seconds = (QUICK[name], 0) if arguments.quick else (TABLES[name], SECONDS_A_ROW)
-            table(rows, arguments.seed, arguments.device, seconds)
+            ours = OTHER_WORK if name == "other" else LOSSES
+            table(rows, arguments.seed, arguments.device, seconds, ours)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def survey(seeds, backend=None):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first problem's number")
-    parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--count", type=int, default=12_000)
     parser.add_argument("--backend", help="run only the mirror problems, and on this backend")
     arguments = parser.parse_args(argv)
     torch.set_num_threads(1)

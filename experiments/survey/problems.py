@@ -12,6 +12,7 @@ LAWS = ("gaussian", "duplicates", "heavy tails", "far clusters", "equal", "grid"
 WEIGHTS = ("uniform", "uneven", "empty", "tiny", "heavy tails")
 METHODS = ("mirror", "streamed", "newton", "interior", "dual", "multiscale")
 SOFT_METHODS = ("auto", "mirror", "streamed", "interior")
+FIRST_SOFT = 10_000  # from here on the problems repeat, with a finite reg_b
 MOST_STEPS = 300  # for a named method: its certificate must hold wherever it stops
 
 
@@ -75,7 +76,7 @@ def weights(kind, count, rng):
 
 
 def draw(seed):
-    rng = np.random.default_rng([seed, 2205])
+    rng, is_soft = np.random.default_rng([seed % FIRST_SOFT, 2205]), seed >= FIRST_SOFT
 
     def pick(options, p=None):
         return options[rng.choice(len(options), p=p)]
@@ -97,11 +98,11 @@ def draw(seed):
     offset = unit * 10 ** rng.uniform(1, 4) if may_move and rng.random() < 0.15 else 0.0
     reg = 10 ** rng.uniform(-3, 0.5) if rng.random() < 0.35 else 0.0
     method = pick([k for k in METHODS if k in family.methods]) if rng.random() < 0.4 else "auto"
+    method = "auto" if is_soft and method not in SOFT_METHODS else method
     if method == "multiscale":
         reg, is_on_line = 0.0, name == "Quadratic" and q == 1 and not unnormalized
         method = "isotonic" if is_on_line else method
-    is_soft = method in SOFT_METHODS and rng.random() < 0.2
-    reg_b = 10 ** rng.uniform(-1, 3) if is_soft else np.inf
+    reg_b = 10 ** np.random.default_rng(seed).uniform(-1, 3) if is_soft else np.inf
     if is_soft and unnormalized and family.maximize:
         # Supply is then exponential in the wage, which must not overflow.
         reg_b *= 1 + max(np.abs(x).max(), np.abs(y).max()) ** 2 * q

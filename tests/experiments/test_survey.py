@@ -8,7 +8,7 @@ from experiments.survey.__main__ import survey
 from experiments.survey.problems import draw
 
 
-@pytest.mark.parametrize("first", [0, 40])
+@pytest.mark.parametrize("first", [0, 40, 10_000])
 def test_a_slice_of_the_survey_finds_nothing(first):
     counts = survey(range(first, first + 40))
     assert not any(counts[name] for name in (*checks.FAULTS, "unconverged"))
@@ -24,6 +24,10 @@ HARD_PROBLEMS = {
     "a matrix that was rounded to float32": 3555,
     "a Gram form that was rounded to float32": 9023,
     "a worker whom no firm hires": 4023,
+    "a streamed plan that is rounded to soft sums": 10_240,
+    "forbidden pairs where no marginal binds": 10_234,
+    "a streamed plan where no marginal binds": 11_488,
+    "a float32 plan beside a float64 bound": 11_252,
 }
 
 

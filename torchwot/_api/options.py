@@ -95,7 +95,7 @@ def read_reg_b(reg_b: Any) -> float | Tensor:
     """Like `read_reg`, but positive, and it may be infinite."""
     rule = "> 0, or infinite for exact column sums"
     if not isinstance(reg_b, Tensor | list | tuple | np.ndarray):
-        if isinstance(reg_b, Real) and not isinstance(reg_b, bool) and not reg_b > 0:
+        if isinstance(reg_b, Real) and not isinstance(reg_b, bool) and not float(reg_b) > 0:
             raise ValueError(f"reg_b must be {rule}, got {reg_b!r}")
         return math.inf if reg_b == math.inf else as_number("reg_b", reg_b)
     numbers = as_tensor("reg_b", reg_b)

@@ -170,7 +170,7 @@ class Soft(Free):
     is_soft = True
 
     def potential(self, weights: Values, c_transform: Callable[[], Values]) -> Values:
-        return c_transform() * (self.rho / (self.rho + self.reg))  # type: ignore[return-value]
+        return c_transform() * (self.rho / (self.rho + self.reg))
 
     def dual_term(self, potential: Tensor) -> Tensor:
         return -(self.rho + self.reg) * (-potential / self.rho).expm1()
