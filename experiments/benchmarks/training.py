@@ -39,7 +39,6 @@ QUICK = {
     "other": [(synthetic, 1, 8, 2)],
 }
 SECONDS_A_ROW = 1.5
-WEAK = COSTS["WeakQuadratic(0.5)"]
 
 
 def through_barycenters(layer):
@@ -49,11 +48,11 @@ def through_barycenters(layer):
 LOSSES = {name: torchwot.WOTLoss(cost) for name, cost in COSTS.items()}
 OTHER_WORK = {
     "WOTDivergence()": torchwot.WOTDivergence(),
-    "reg": torchwot.WOTLoss(WEAK, reg=0.01),
+    "reg": torchwot.WOTLoss(reg=0.01),
     "WOTUK": torchwot.WOTLoss(unnormalized=True),
     "Barycentric": torchwot.WOTLoss(Barycentric(lambda x, z: (x - z).square().sum(-1))),
-    "layer": through_barycenters(torchwot.WOTLayer(WEAK)),
-    "layer, reg": through_barycenters(torchwot.WOTLayer(WEAK, reg=0.01)),
+    "layer": through_barycenters(torchwot.WOTLayer()),
+    "layer, reg": through_barycenters(torchwot.WOTLayer(reg=0.01)),
 }
 
 
