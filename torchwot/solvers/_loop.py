@@ -18,6 +18,7 @@ from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 from torchwot.solvers._solver import Report, Solver, WarmStart
 
+_NEAR = 3  # times the tolerance; a gap within this is a few steps from it
 _SHRINK_BATCH_AT = 0.75  # higher spares more steps of finished problems, and copies more often
 
 
@@ -181,7 +182,8 @@ class _Loop:
         except ValueError:  # a NaN, which need not be the cost's
             self._solver._audit(problem, batch.state, certificate)
             raise
-        if reading.left or reading.has_failures:
+        is_near = reading.gap <= _NEAR * self._criteria.tol  # then an audit is not worth its read
+        if reading.has_failures or (reading.left and not is_near):
             self._solver._audit(problem, batch.state, certificate)
         self._record(self._done, reading.left, reading.gap)
         return batch, reading
@@ -193,7 +195,7 @@ class _Loop:
 
 def _is_met(problem: Problem, criteria: StoppingCriteria, certificate: Certificate) -> bool:
     """Whether a warm start is so near, for some problem, that its own plan or bound may serve."""
-    return bool((certificate.gap <= 3 * criteria.threshold(problem, certificate)).any())
+    return bool((certificate.gap <= _NEAR * criteria.threshold(problem, certificate)).any())
 
 
 def _certify_start(problem: Problem, warm: WarmStart) -> Certificate | None:
