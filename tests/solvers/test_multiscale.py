@@ -142,7 +142,6 @@ def test_a_dense_method_takes_over_where_the_sparse_one_runs_out_of_digits(monke
     assert solution.converged and solution.n_iter > alone.n_iter
 
 
-@pytest.mark.filterwarnings("ignore:.*smoothed problem")
 @pytest.mark.parametrize(("generate", "options"), SMOOTH)
 def test_gradients_match_finite_differences(generate, options):
     inputs = [t.requires_grad_() for t in generate(4, 6, 25, batch=(2,))]
@@ -161,10 +160,34 @@ def test_gradients_match_finite_differences(generate, options):
         return torch.stack([t @ torch.arange(len(t)).to(t).cos() for t in outputs])
 
     expected = (losses(1e-6, "interior", 1e-9) - losses(-1e-6, "interior", 1e-9)) / 2e-6
-    for loss, slope in zip(losses(0, "multiscale", 1e-9), expected, strict=True):
+    for loss, slope in zip(losses(0, "multiscale", 1e-4), expected, strict=True):
         gradients = torch.autograd.grad(loss, inputs, retain_graph=True)
         found = sum((g * move).sum() for g, move in zip(gradients, moves, strict=True))
         assert_close(found, slope, rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize(("generate", "options"), [SMOOTH[0], SMOOTH[1], SMOOTH[3]])
+def test_each_point_has_its_gradient_to_one_percent_at_the_default_tolerance(generate, options):
+    x, y, a, b = generate(1, 70, 200)
+
+    def gradients(method):
+        inputs = [t.clone().requires_grad_() for t in (x, y)]
+        solution = solve(*inputs, a, b, method=method, **options)
+        return torch.autograd.grad(solution.barycenters.sin().sum(), inputs)
+
+    for found, exact in zip(gradients("multiscale"), gradients("interior"), strict=True):
+        assert_close(found, exact, atol=0.01 * exact.abs().max())
+
+
+def test_a_gradient_that_does_not_settle_is_refused_and_the_advice_works(monkeypatch):
+    monkeypatch.setattr(Path, "tighten", lambda *_: None)
+    x, y, a, b = random_problem(0, 20, 30)
+    solution = solve(x.requires_grad_(), y, a, b, method="multiscale")
+    with pytest.raises(RuntimeError, match="did not settle to within 1%"):
+        solution.barycenters.sin().sum().backward(retain_graph=True)
+    solution.value.backward()
+    with pytest.warns(torchwot.GradientWarning, match="smoothed problem"):
+        solve(x, y, a, b, method="multiscale", tol=1e-3).barycenters.sin().sum().backward()
 
 
 def test_the_plan_refuses_a_gradient():

@@ -53,7 +53,7 @@ class Optimum:
     ) -> None:
         """``doubts`` holds a reason to warn, and the problems that it applies to."""
         self.problem, self.point, self.system = system.problem, point, system
-        self._batch_shape, self._doubts, self._ties = batch_shape, doubts, ties
+        self._batch_shape, self.doubts, self._ties = batch_shape, doubts, ties
 
     @staticmethod
     def at(
@@ -89,7 +89,7 @@ class Optimum:
                 "linear system is too badly conditioned. A larger reg, or a smoother cost, helps."
             )
         doubts = {
-            **self._doubts,
+            **self.doubts,
             _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE: error > _POOR,
         }
         if self._ties is not None:
@@ -98,6 +98,10 @@ class Optimum:
             self.warn(chosen & matters, reason)
             matters = matters & ~chosen
         return step
+
+    def unchecked(self) -> "Optimum":
+        """The same, for a caller who judges its responses in another way."""
+        return _Unchecked(self.point, self.system, self._batch_shape, {})
 
     def warn(self, chosen: PerProblem, reason: str) -> None:
         warn_of_gradient(chosen, self._batch_shape, reason)
@@ -124,6 +128,11 @@ class Optimum:
     def _with_ties(self) -> KKTSystem:
         assert self._ties is not None
         return self.system.with_pairs(self._ties)
+
+
+class _Unchecked(Optimum):
+    def response(self, residual: Residual) -> Step:
+        return self.system.solve(residual)[0]
 
 
 def warn_of_gradient(chosen: PerProblem, batch_shape: tuple[int, ...], reason: str) -> None:

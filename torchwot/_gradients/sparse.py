@@ -1,7 +1,7 @@
 """Derivatives of a sparse solution, in memory that grows as its support does.
 
-They are those of the problem that the solver ended on: its support, its clusters of targets, and
-its barrier. All three errors vanish with the gap.
+They are those of a problem on the solver's way: its support, its clusters of targets, and its
+barrier. All three errors vanish with the gap, which `torchwot._gradients.settling` relies on.
 """
 
 import torch
@@ -16,9 +16,9 @@ from torchwot._refine.face import Point
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
-_SMOOTHED = (
+SMOOTHED = (
     "its plan is too large to be finished exactly, so this is the derivative of the smoothed "
-    "problem that was solved. A lower tol brings it closer."
+    "problem that was solved. At the default tol, solve and WOTLayer go on to within 1%."
 )
 
 
@@ -30,7 +30,7 @@ def sparse_optimum(problem: Problem, result: SolverResult, batch_shape: tuple[in
     )
     doubts = {UNCONVERGED: result.status == Status.MAX_ITER}
     if barrier is not None:
-        doubts[_SMOOTHED] = result.status != Status.MAX_ITER
+        doubts[SMOOTHED] = result.status != Status.MAX_ITER
     else:
         assert isinstance(primal.plan, Sparse)
         barrier = BarrierPoint.exact(primal.plan)

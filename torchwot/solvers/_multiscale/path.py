@@ -5,6 +5,7 @@ The gap has three parts: the complementarity, the violation, and the cost of mer
 held near the other two, so that the support always suits μ.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ _SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need an
 _TROUBLED_ROUNDS = 2
 _IDLE_ROUNDS = 12  # without progress; more wait longer for the support to settle
 _SETTLING_STEPS = 6  # on the marginals between pricings; fewer notice sooner if the gap reopens
+_GAP_OVER_COMPLEMENTARITY = 2.0  # at the end of a path, or somewhat more
 _PROGRESS = 0.8  # of the least gap so far; higher takes a creeping gap for progress
 
 
@@ -83,6 +85,13 @@ class Path:
         self._measure()
         if not self._is_settled and self._idle < _TROUBLED_ROUNDS:
             self._is_held = holding_pairs(system.leverages(self._random), self._random)
+
+    def tighten(self, factor: float) -> None:
+        """Aim for a gap that is this many times smaller than the one reached."""
+        reached = min(1.0, _GAP_OVER_COMPLEMENTARITY * self.iterate.complementarity / self._wanted)
+        self._criteria = replace(self._criteria, tol=self._criteria.tol * reached / factor)
+        self._record, self._idle = np.inf, 0
+        self._measure()
 
     def plan(self) -> tuple[Array, Array, Array]:
         """The rows, columns and masses, in the problem's own order."""
