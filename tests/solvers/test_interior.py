@@ -5,7 +5,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import double, payoff, random_problem, squared_distances
+import torchwot
+from tests.helpers import assert_close, double, payoff, random_problem, squared_distances
 from torchwot import costs, solve
 from torchwot.solvers import InteriorPoint
 
@@ -56,3 +57,21 @@ def test_most_martingales_without_an_interior_converge():
     projected = solve(x, y, tol=1e-6).barycenters
     solution = solve(projected, y, cost=costs.Martingale(payoff), method="interior", max_iter=60)
     assert solution.converged.sum() >= 16
+
+
+@pytest.mark.parametrize(
+    "cost", [costs.Quadratic(), costs.WeakQuadratic(0), costs.WeakQuadratic(2)]
+)
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_the_loops_take_the_steps_of_the_tensor_version(cost, is_warm):
+    problem = random_problem(0, 60, 75, 3, batch=(2,))
+    start = solve(*problem, cost=cost, method="interior", tol=1e-2) if is_warm else None
+    found = []
+    for backend in ("torch", "numba"):
+        previous = torchwot.set_backend(backend)
+        try:
+            found.append(solve(*problem, cost=cost, method="interior", tol=1e-7, init=start))
+        finally:
+            torchwot.set_backend(previous)
+    assert torch.equal(found[0].n_iter, found[1].n_iter)
+    assert_close(found[0].barycenters, found[1].barycenters, atol=1e-7)

@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> int:
     previous, generator = torchwot.set_backend("numba"), torch.Generator().manual_seed(0)
     try:
         for q, dtype, options in _solves():
-            x, y = torch.randn(2, 60, q, generator=generator, dtype=dtype)
+            x, y = torch.randn(2, 64, q, generator=generator, dtype=dtype)
             torchwot.solve(x + 1, y, tol=1e-2, progress=False, **options)
         x, y = torch.randn(2, _POINTS_ON_A_LINE, 1, generator=generator)
         torchwot.solve(x, y, cost=torchwot.costs.Linear("euclidean"), progress=False)
@@ -36,6 +36,7 @@ def _solves() -> Iterator[tuple[int, torch.dtype, dict[str, Any]]]:
     for dtype in (torch.float32, torch.float64):
         yield 2, dtype, {"method": "mirror"}
     yield 2, torch.float64, {"method": "newton"}
+    yield 2, torch.float64, {"method": "interior"}
     yield 1, torch.float64, {"method": "isotonic"}
     for q in range(1, _MOST_MOMENTS + 1):
         for unnormalized in (False, True):

@@ -63,7 +63,9 @@ class _Station(NamedTuple):
 
 
 def can_settle(solved: Solved) -> bool:
-    is_smooth = solved.result.certificate.barrier is not None and not solved.problem.convex.has_kinks
+    is_smooth = (
+        solved.result.certificate.barrier is not None and not solved.problem.convex.has_kinks
+    )
     is_open = bool((solved.result.status == Status.MAX_ITER).any())
     return is_smooth and not is_open and solved.criteria.tol <= _LOOSEST_TOL
 

@@ -43,6 +43,7 @@ MIRROR = Algorithm(
     {"torch": "mirror.reference", "numba": "numba.mirror", "triton": "triton.mirror"}, 15.0
 )
 ACTIVE_SETS = Algorithm({"torch": "active_sets", "numba": "numba.active_sets"}, 4.0)
+INTERIOR = Algorithm({"numba": "numba.interior"}, 4.0)  # its tensor version is the solver itself
 
 
 def set_backend(name: str) -> str:
@@ -126,17 +127,26 @@ def kernel(
     algorithm: Algorithm, name: str, dtype: torch.dtype, may_rent: bool = True
 ) -> Iterator[ModuleType]:
     """The module of that backend, or of the tensor version while the loops are not worth having."""
+    with running(algorithm, name, dtype, may_rent) as backend:
+        yield _module(algorithm, backend)
+
+
+@contextmanager
+def running(
+    algorithm: Algorithm, name: str, dtype: torch.dtype, may_rent: bool = True
+) -> Iterator[str]:
+    """The name of the backend that `kernel` would give."""
     if name != "numba":
-        yield _module(algorithm, name)
+        yield name
         return
     rent = _rent(f"{algorithm.versions[name]}-{dtype}")
     is_pinned = _current() != "auto" or torch.are_deterministic_algorithms_enabled()
     if is_pinned or not may_rent or rent.seconds >= algorithm.compile_seconds:
-        yield _module(algorithm, name)
+        yield name
         rent.settle(algorithm.compile_seconds)
         return
     start = time.perf_counter()
-    yield _module(algorithm, "torch")
+    yield "torch"
     rent.seconds += time.perf_counter() - start
 
 

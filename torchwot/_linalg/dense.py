@@ -30,7 +30,7 @@ from torchwot._runtime.shapes import (
 RIDGE_GROWTH = 30  # after a failure; more needs fewer attempts, and overshoots further
 LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
 _MOST_ATTEMPTS = 4  # each is a factorisation; a larger ridge than the last spoils the step
-_ROW_RIDGE = 3e-3  # of the ridge, for a row on one point, where more softens a martingale
+ROW_RIDGE = 3e-3  # of the ridge, for a row on one point, where more softens a martingale
 _SEPARATE_RIDGE = 1e-15  # of a row on its own, which has no second attempt; less may not factor
 _NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
 _MOST_BANDS = 4  # likewise, and each is one more call
@@ -78,7 +78,7 @@ class RowBlocks:
         gram = torch.bmm(weighted.flatten(1, 2), self.basis.mT).unflatten(1, weighted.shape[1:3])
         matrix = self.root.mT @ gram @ self.root
         diagonal = matrix.diagonal(dim1=2, dim2=3)
-        diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1), value=_ROW_RIDGE).add_(self.diagonal)
+        diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1), value=ROW_RIDGE).add_(self.diagonal)
         return torch.linalg.cholesky_ex(matrix).L
 
     def excess(self, kernel: PerPair, row_sums: Tall) -> Annotated[Tensor, "B n d+1 1"]:
@@ -147,7 +147,7 @@ class _SeparateRows:
     """The normal equations where the columns have no potential, and each row is on its own."""
 
     def __init__(self, rows: RowBlocks, weights: PerPair) -> None:
-        ridge = weights.new_full((len(weights),), _SEPARATE_RIDGE / _ROW_RIDGE)
+        ridge = weights.new_full((len(weights),), _SEPARATE_RIDGE / ROW_RIDGE)
         self._rows, self._cholesky = rows, rows.factored(rows.weighted_basis(weights), ridge)
 
     def solve(

@@ -22,6 +22,7 @@ from torch.nn.functional import pad
 
 from torchwot._linalg import MarginalBlock
 from torchwot._linalg.dense import RIDGE_GROWTH, NormalEquations, RowBlocks
+from torchwot._linalg.predictor_corrector import Centring
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
 from torchwot._problem.marginals import Soft
@@ -30,12 +31,13 @@ from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerTarget, Ta
 from torchwot.solvers._interior.central_path import InteriorState, PrimalDual
 from torchwot.solvers._interior.cones import ConeStep
 
+CENTRING = Centring(power=8, least_sigma=1e-6)
 _MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
 _MU_WHILE_INFEASIBLE = 1e-6  # over the scale; higher finds a martingale more surely, and later
-_LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
-_SAFE_SHARE = 0.9  # of the way to the boundary; more is faster, and less centred
-_BOLD_SHARE = 0.095  # added to that for a whole step; it trades likewise
-_MOST_RIDGE = 1e-6  # more would factor any system, and leave the marginals far from met
+LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
+SAFE_SHARE = 0.9  # of the way to the boundary; more is faster, and less centred
+BOLD_SHARE = 0.095  # added to that for a whole step; it trades likewise
+MOST_RIDGE = 1e-6  # more would factor any system, and leave the marginals far from met
 
 Lengths = Annotated[Tensor, "B 2 1 1"]  # of a step in π, and of one in S and the potentials
 
@@ -47,8 +49,8 @@ class _Gains(NamedTuple):
 
 
 # Against the textbook's gains of 1, these save a quarter of the steps.
-_GAINS = _Gains(1.5, 1.25, 0.45)
-_WARM_GAINS = _Gains(1.2, 1.0, 0.3)  # a warm start is badly centred, and larger ones jam it
+GAINS = _Gains(1.5, 1.25, 0.45)
+WARM_GAINS = _Gains(1.2, 1.0, 0.3)  # a warm start is badly centred, and larger ones jam it
 _CONSTRAINED_GAINS = _Gains(1.2, 1.0, 0.15)  # a martingale often has no interior
 
 
@@ -94,7 +96,7 @@ class DenseNewtonSystem:
         columns, self._column_sums = _linearised_columns(problem, state)
         self._equations = NormalEquations(model.rows, columns, self._weights, state.ridge)
 
-        self._gains = _WARM_GAINS if state.is_warm and self.has_affine_gradient else _GAINS
+        self._gains = WARM_GAINS if state.is_warm and self.has_affine_gradient else GAINS
         if problem.convex.is_constraint:
             self._gains = _CONSTRAINED_GAINS
         self._ones = torch.ones_like(problem.b[0])  # a CPU vectorises over a row, not over a scalar
@@ -140,8 +142,8 @@ class DenseNewtonSystem:
         longer = (corrector.lengths + self._gains.look_ahead).clamp_(max=1)
         primal, dual = self._ratios(corrector, longer)
         # How far `primal dual` is below the least share of the factor that leads to the path.
-        deficit = self._to_path.addcmul_(primal, dual, value=-1 / _LEAST_PRODUCT).relu_()
-        push = self._gains.recentring * _LEAST_PRODUCT
+        deficit = self._to_path.addcmul_(primal, dual, value=-1 / LEAST_PRODUCT).relu_()
+        push = self._gains.recentring * LEAST_PRODUCT
         centred = self.direction(self._corrected.add_(deficit, alpha=push))
         if self.has_affine_gradient and not self._problem.has_hard_constraints:
             return centred
@@ -154,7 +156,7 @@ class DenseNewtonSystem:
         problem, state = self._problem, self._state
         # A short step means a badly centred point, so it stays further from the boundary.
         reach = direction.lengths.amin(1, keepdim=True)
-        share = torch.add(_SAFE_SHARE, reach.square(), alpha=_BOLD_SHARE)
+        share = torch.add(SAFE_SHARE, reach.square(), alpha=BOLD_SHARE)
         # If the factorisation broke down, stay put and try again with a larger ridge.
         is_sound = self._equations.is_factored & (reach.view(-1) > 0) & (state.mu > state.least_mu)
         lengths = (share * direction.lengths).mul_(per_problem(is_sound, reach))
@@ -176,7 +178,7 @@ class DenseNewtonSystem:
             column=torch.addcmul(state.column, lengths[:, 1, 0], direction.column),
             moments=torch.bmm(kernel, self._basis[:, 1:].mT),
             term=term,
-            ridge=state.ridge.where(is_sound, state.ridge * RIDGE_GROWTH).clamp_(max=_MOST_RIDGE),
+            ridge=state.ridge.where(is_sound, state.ridge * RIDGE_GROWTH).clamp_(max=MOST_RIDGE),
         )
 
     def _local_model(self) -> LocalModel:

@@ -15,20 +15,24 @@ import torch
 
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.convexity import has_hessian
-from torchwot._linalg.predictor_corrector import Centring, predictor_corrector
+from torchwot._kernels import backends
+from torchwot._linalg.predictor_corrector import predictor_corrector
 from torchwot._pairs import Dense
-from torchwot._problem import Problem
+from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.batch import choose
 from torchwot._runtime.memory import MORE_MEMORY, newton_bytes
 from torchwot._runtime.shapes import PerProblem
 from torchwot.solvers import _timing
 from torchwot.solvers._interior.central_path import InteriorState, cold_start, warm_start
-from torchwot.solvers._interior.newton import DenseNewtonSystem
+from torchwot.solvers._interior.newton import CENTRING, DenseNewtonSystem
 from torchwot.solvers._interior.nonquadratic import ConicNewtonSystem, DampedNewtonSystem
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
-_CENTRING = Centring(power=8, least_sigma=1e-6)
+# Between these the loops win: below, a batch is quicker together, and above, threads gain more.
+_LOOPS_FROM_PAIRS, _LOOPS_UP_TO_PAIRS = 2**12, 2**20
+_STEPS_OF_A_QUADRATIC = 24  # at most, as a rule; its estimate is sound, so no check comes sooner
+_MOST_MOMENTS_IN_LOOPS = 8  # with more, matrix products do a row's work faster
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,10 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         return Forecast(steps, time)
 
     def _schedule(self, problem: Problem) -> Schedule:
-        return Schedule(lambda done: 2 if done < 4 else 1, 300, 20, True, estimate_slack=3.0)
+        schedule = Schedule(lambda done: 2 if done < 4 else 1, 300, 20, True, estimate_slack=3.0)
+        if not isinstance(problem.convex, QuadraticTerm):
+            return schedule
+        return replace(schedule, first_certificate_by=_STEPS_OF_A_QUADRATIC)
 
     def _init(
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
@@ -77,9 +84,14 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
 
     def _step(self, problem: Problem, state: InteriorState) -> InteriorState:
-        system = _newton_system(problem, state)
-        corrector = predictor_corrector(system, _CENTRING)
-        return system.move(system.recentred(corrector))
+        with backends.running(backends.INTERIOR, _backend(problem), torch.float64) as backend:
+            if backend == "numba":
+                from torchwot.solvers._interior import loops  # Numba is slow to load
+
+                return loops.step(problem, state)
+            system = _newton_system(problem, state)
+            corrector = predictor_corrector(system, CENTRING)
+            return system.move(system.recentred(corrector))
 
     def _candidates(self, problem: Problem, state: InteriorState) -> Candidates:
         tangent = problem.convex.tangent(state.moments, state.multipliers[..., 1:])
@@ -88,6 +100,17 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
     def _estimate(self, problem: Problem, state: InteriorState) -> tuple[PerProblem, PerProblem]:
         return problem.unregularized_value(Dense(state.point[:, 0]), state.moments), state.mu
+
+
+def _backend(problem: Problem) -> str:
+    (_, n, m), d = problem.shape, problem.features.count
+    is_quadratic = isinstance(problem.convex, QuadraticTerm) and problem.linear.is_zero
+    is_plain = problem.is_balanced and not problem.reg
+    is_full = problem.row_padding is None and problem.column_padding is None
+    is_suited = _LOOPS_FROM_PAIRS <= n * m <= _LOOPS_UP_TO_PAIRS and m <= n * (d + 1)
+    if is_quadratic and is_plain and is_full and is_suited and d <= _MOST_MOMENTS_IN_LOOPS:
+        return backends.chosen(backends.INTERIOR, problem.a.device, n * m)
+    return "torch"
 
 
 def _newton_system(problem: Problem, state: InteriorState) -> DenseNewtonSystem:
