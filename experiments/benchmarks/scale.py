@@ -144,19 +144,28 @@ def million(arguments):
 
 def market(arguments):
     n, m = (11, 40) if arguments.quick else (2_000, 200_000)
-    harness.print_header(f"CES, {n} × {m}, tol 1e-6", "form", "time", "steps", "backward")
+    harness.print_header(f"CES, {n} × {m}, tol 1e-6", "form", "time", "steps", "with a gradient")
     for kind in arguments.kinds:
         x, y, a, b = harness.tensors(harness.ces_clouds(kind, n, m, 0), arguments.device)
         warm_up(x, y, cost=costs.CES())
         for form in ("WOT", "WOTUK"):
             options = {"cost": costs.CES(), "unnormalized": form == "WOTUK", "tol": 1e-6}
-            seconds, found = harness.timed(
-                partial(certified, x.requires_grad_(), y, a, b, **options)
-            )
-            backward, _ = harness.timed(found.potential_b.square().mean().backward)
+            seconds, found = harness.timed(partial(certified, x, y, a, b, **options))
+            whole, outcome = harness.timed(partial(wage_gradient, x, y, a, b, **options))
             harness.print_row(
-                kind, form, f"{seconds:.1f} s", int(found.n_iter), f"{backward:.1f} s"
+                kind, form, f"{seconds:.1f} s", int(found.n_iter), f"{whole:.1f} s, {outcome}"
             )
+
+
+def wage_gradient(x, *rest, **options):
+    found = certified(x.clone().requires_grad_(), *rest, **options)
+    try:
+        found.potential_b.square().mean().backward()
+    except RuntimeError as error:
+        if "did not settle" not in str(error):
+            raise
+        return "refused"
+    return "settled"
 
 
 def line(arguments):
@@ -172,6 +181,15 @@ def line(arguments):
         seconds, found = harness.timed(partial(certified, x, y, *weights), 3)
         ratios = (f"{seconds / sort:.0f}" for sort in sorts)
         harness.print_row(name, f"{seconds:.2f} s", *ratios, f"{found.gap / found.value:.0e}")
+
+
+def space(arguments):
+    n = 40 if arguments.quick else 8_000
+    x, y, _, _ = harness.tensors(harness.clouds("gaussian", n, n, 3, 0), arguments.device)
+    warm_up(x, y, tol=1e-3)
+    harness.print_header(f"two samples of {n} in three dimensions, tol 1e-3", "steps")
+    seconds, found = harness.timed(partial(certified, x, y, tol=1e-3))
+    harness.print_row(f"{seconds:.1f} s", int(found.n_iter))
 
 
 def norm(arguments):
@@ -196,7 +214,7 @@ def norm(arguments):
         )
 
 
-PARTS = {part.__name__: part for part in (growth, clouds, market, line, norm, million)}
+PARTS = {part.__name__: part for part in (growth, clouds, space, market, line, norm, million)}
 
 
 def main(argv=None):

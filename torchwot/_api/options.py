@@ -83,7 +83,7 @@ def read_options(cost: Cost | None, given: Mapping[str, Any]) -> Options:
             f"got method={method!r}"
         )
     is_refused = options.method and not options.method._takes_soft_columns
-    if is_refused and torch.as_tensor(options.reg_b).isfinite().any():
+    if is_refused and torch.as_tensor(options.reg_b, device="cpu").isfinite().any():
         raise ValueError(
             f"{type(options.method).__name__} does not support reg_b; "
             "use method='auto', 'mirror' or 'interior'"
