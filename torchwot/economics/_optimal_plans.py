@@ -23,6 +23,7 @@ _TIE = 1e-9, 1e-6  # its least and most, of the prices' scale; wider makes the p
 _IN_USE = 1e-4  # of a worker; a smaller share may be what an interior point leaves everywhere
 _LEAST_MOVE = 1e-5  # of a worker, or of the mean size; less may be the solver's error
 _INDEPENDENT = 1e-7  # skills that are nearer to proportional, for their range, are taken to be so
+_MOST_VISITS = 10_000_000  # to pairs, in search of those that cannot move; more leaves fewer
 _MOST_PAIRS = 20_000  # in one program, which then takes about a second
 _MOST_PAIRS_IN_ALL = 400_000  # over the programs of all the firms' ranges
 
@@ -100,9 +101,10 @@ class _Ties:
 
     def movable(self) -> "_Ties":
         """Without workers who have one firm, and firms whose totals fix each of their shares."""
-        ties, before = self, -1
-        while 0 < len(ties.firm) != before:
+        ties, before, visits = self, -1, 0
+        while 0 < len(ties.firm) != before and visits < _MOST_VISITS:
             before = len(ties.firm)
+            visits += before
             ties = ties._only(np.bincount(ties.worker)[ties.worker] > 1)
             _, starts, counts = np.unique(ties.firm, return_index=True, return_counts=True)
             is_kept = np.ones(len(ties.firm), dtype=bool)
