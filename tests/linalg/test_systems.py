@@ -5,8 +5,9 @@ import torch
 
 from tests.helpers import assert_close, random_problem
 from torchwot._linalg import Curvature, Marginals
+from torchwot._linalg.blocks import BlockSystem
 from torchwot._linalg.dense import DenseSystem
-from torchwot._linalg.iterative import HessianProducts, IterativeSystem
+from torchwot._linalg.iterative import ElasticIterativeSystem, HessianProducts, IterativeSystem
 from torchwot._linalg.sparse import SparseSystem
 from torchwot._pairs import Sparse
 from torchwot._pairs.layout import ClusteredLayout
@@ -69,3 +70,30 @@ def test_a_step_solves_the_system(form, rows, columns, n, m):
     row_sums, column_sums = dot(density, b.unsqueeze(1)), dot(density.mT, a.unsqueeze(1))
     assert_close(row_sums - row if rows.is_exact else step.row, 0, 1e-9)
     assert_close(column_sums - column if columns.is_exact else step.column, 0, 1e-9)
+
+
+@pytest.mark.parametrize("width", [1, 4, 8])
+@pytest.mark.parametrize("is_soft", [False, True])
+@pytest.mark.parametrize("rows", [Exact(), Free()])
+def test_blocks_precondition_the_same_system(rows, is_soft, width):
+    _, features, a, b = random_problem(1, 6, 8, q=3, batch=(2,))
+    scaling, stationarity = 10 * torch.rand(2, 6, 8).double(), torch.randn(2, 6, 8).double()
+    curvature = Curvature(features, torch.eye(3).double().expand(2, 6, 3, 3))
+    row, column = torch.randn_like(a), torch.randn_like(b)
+    column += (dot(a, row) - dot(b, column)).unsqueeze(1)
+    columns = Exact().newton_block(b, None)._replace(elasticity=b * 3 if is_soft else None)
+    marginals = Marginals(rows.newton_block(a, None), columns)
+    products = HessianProducts(
+        lambda density: moments(density, b, features),
+        lambda gradient: gradient @ features.mT,
+        torch.zeros_like(scaling),
+        features @ features.mT,
+        width,
+    )
+    kind = ElasticIterativeSystem if is_soft else IterativeSystem
+    given = stationarity, rows.binding(row), column
+    expected = DenseSystem(marginals, scaling, curvature).solve(*given).density
+    assert_close(kind(marginals, scaling, products).solve(*given).density, expected, 1e-4)
+    if width == 8:  # one block is then the whole row
+        whole = BlockSystem(marginals, scaling, scaling, products.matrix, width)
+        assert_close(whole.solve(*given).density, expected, 1e-9)

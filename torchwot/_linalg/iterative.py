@@ -1,7 +1,7 @@
 """The `System` from products with the Hessian alone, for costs with many moments.
 
 This is the projected conjugate-gradient method of Gould, Hribar and Nocedal (2001). Its
-preconditioner is the dense system with a diagonal for the Hessian, which holds the marginals
+preconditioner is the same system with a part of the Hessian, which holds the marginals
 exactly, so that every direction leaves them as they are.
 """
 
@@ -9,10 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchwot._kernels.conjugate_gradients import conjugate_gradients_
+from torchwot._linalg.blocks import BlockSystem
 from torchwot._linalg.dense import DenseSystem
-from torchwot._linalg.system import Marginals, Step
+from torchwot._linalg.system import Marginals, Step, System
 from torchwot._pairs import sum_over_pairs
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
@@ -25,6 +27,8 @@ class HessianProducts(NamedTuple):
     gradient_step: Callable[[PerPair], Moments]  # from dπ to dλ
     on_pairs: Callable[[Moments], PerPair]  # from dλ to dλ_i·Φ_j
     diagonal: PerPair  # roughly that of the two in turn
+    matrix: Tensor | None = None  # (B, m, m): the Hessian in K, if all rows share it
+    width: int = 0  # of the blocks that are kept of it
 
 
 class IterativeSystem:
@@ -33,6 +37,13 @@ class IterativeSystem:
         self._gradient_step, self._on_pairs = hessian.gradient_step, hessian.on_pairs
         self._inverse_scaling = scaling.reciprocal().nan_to_num_(0, 0)
         with_diagonal = scaling / (1 + scaling * hessian.diagonal)
+        self._preconditioner: System
+        if hessian.matrix is not None:
+            self._preconditioner = BlockSystem(
+                marginals, scaling, with_diagonal, hessian.matrix, hessian.width
+            )
+            if self._preconditioner.is_factored.all():
+                return
         self._preconditioner = DenseSystem(marginals, with_diagonal, None)
 
     def solve(

@@ -15,6 +15,7 @@ from functools import cached_property
 import torch
 
 from torchwot._linalg import Residual, Step, System
+from torchwot._linalg.blocks import block_bytes, block_width
 from torchwot._linalg.dense import DenseSystem
 from torchwot._linalg.iterative import ElasticIterativeSystem, HessianProducts, IterativeSystem
 from torchwot._pairs import Dense, pair_distances
@@ -149,7 +150,7 @@ class KKTSystem:
         scaling = self._diagonal.maximum(floor).reciprocal_()
         if self._prefers_conjugate_gradients():
             kind = ElasticIterativeSystem if problem.columns.is_soft else IterativeSystem
-            return kind(self.marginals, scaling, self._hessian_products())
+            return kind(self.marginals, scaling, self._hessian_products(scaling))
         return DenseSystem(self.marginals, scaling, self._curvature)
 
     def _floor(self) -> PerSource:
@@ -170,13 +171,23 @@ class KKTSystem:
         fits = problem.storage.has_room(newton_bytes(problem.shape, d))
         return not problem.convex.is_linear and (is_large or not fits)
 
-    def _hessian_products(self) -> HessianProducts:
-        problem, hessian_times = self.problem, self._hessian_times
-        return HessianProducts(
+    def _hessian_products(self, scaling: PerPair) -> HessianProducts:
+        problem, features, hessian_times = self.problem, self.problem.features, self._hessian_times
+        products = HessianProducts(
             lambda density: hessian_times(problem.moments(Dense(density))),
-            problem.features.on_pairs,
+            features.on_pairs,
             self._hessian_diagonal(),
         )
+        if not (problem.convex.is_quadratic and self.marginals.columns.has_potential):
+            return products
+        width = block_width(scaling, products.diagonal)
+        needed = newton_bytes(problem.shape, 0) + block_bytes(problem.shape, width)
+        if not problem.storage.has_room(needed):
+            return products
+        matrix = problem.convex.hessian(self.z)[:, 0]
+        if not features.is_identity:
+            matrix = features.matrix @ matrix @ features.matrix.mT
+        return products._replace(matrix=matrix, width=width)
 
     def _hessian_diagonal(self) -> PerPair:
         """An estimate that takes each row's Hessian for a multiple of the identity."""
