@@ -40,6 +40,7 @@ class Projection(NamedTuple):
     factor: PerTarget
     ratio: PerTarget
     demand: PerTarget | float
+    misfit: PerTarget  # the ratio over the demand
     moments: Moments
     paid: PerSource
 
@@ -74,10 +75,12 @@ def step(task: Task, state: State) -> State:
     new = project(task, exponent, planned.weight, planned.weight * guess)
     mean_moments = state.mean_moments.lerp(new.moments, share)
     sizes, demand = Sizes(*unpacked(model.sizes)), new.demand
-    potential = (new.factor - (new.ratio / demand).log()) / planned.weight
-    alignment = _total(model.b * (potential - guess) * (potential - state.potential))
+    potential = (new.factor - new.misfit.log()) / planned.weight
+    potential_step = potential - state.potential
+    alignment = _total(model.b * (potential - guess) * potential_step)
     if settings.has_soft_columns:
-        potential -= rules.level(settings, sizes, _total(model.b * (demand - 1)))
+        level = rules.level(settings, sizes, _total(model.b * (demand - 1)))
+        potential, potential_step = potential - level, potential_step - level
 
     # log π changes by the column factor, less the tilt. Its row factors meet no change of a sum.
     move = _paired(new.moments - state.moments, gradient) * model.a.unsqueeze(2)
@@ -101,7 +104,7 @@ def step(task: Task, state: State) -> State:
         "factor": new.factor,
         "ratio": new.ratio,
         "potential": potential,
-        "potential_step": potential - state.potential,
+        "potential_step": potential_step,
     }
     is_accepted = stepping.is_accepted.view(-1)
     return state._replace(
@@ -152,7 +155,9 @@ def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) ->
         start = gibbs.column_peaks.clamp(-_LOG2_RATIO_LIMIT, _LOG2_RATIO_LIMIT).exp2().to(start)
     sweeps, test = (int(settings.sweeps), None) if settings.sweeps else (_MOST_SWEEPS, fits)
     scaling, supply = sinkhorn(sweep, start, sweeps, partial(rules.rescaled, settings), test)
-    columns = unscaled_factor + scaling.log(), (supply * scaling).double() * demand, demand
+    misfit = (supply * scaling).double()
+    ratio = misfit * demand if settings.has_soft_columns else misfit
+    columns = unscaled_factor + scaling.log(), ratio, demand, misfit
     return Projection(gibbs, row_scaling, scaling, *columns, torch.cat(moments, 1), paid)
 
 
