@@ -41,8 +41,8 @@ _STATIONS = 5
 _NO_RESPONSE = 1e-4  # of an output's natural size; a smaller one is not held to the accuracy
 
 _REFUSED = (
-    "the derivative of {name} did not settle to within 1% for {subject}: the plan is too large "
-    "to be finished exactly, and is at or very near a kink. Differentiate the value, or pass "
+    "the derivative of {name} did not settle to within 1% for {subject}: a sparse plan is not "
+    "finished exactly, and this one is at or very near a kink. Differentiate the value, or pass "
     "tol=1e-3 to accept the derivative of a smoothed problem"
 )
 

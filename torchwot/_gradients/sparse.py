@@ -17,7 +17,7 @@ from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 
 SMOOTHED = (
-    "its plan is too large to be finished exactly, so this is the derivative of the smoothed "
+    "a sparse plan is not finished exactly, so this is the derivative of the smoothed "
     "problem that was solved. At the default tol, solve and WOTLayer go on to within 1%."
 )
 
