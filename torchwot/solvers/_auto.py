@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCriteria
-from torchwot._problem import Problem
+from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
@@ -185,7 +185,8 @@ def _trial(
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
     affordable = other.forecast.time / own.forecast.step_time
     if own.solver._schedule(problem).follows_power_law:
-        if other.solver._starts_from_mirror_ascent and own.forecast.steps <= _STEPS_OF_A_LOSS:
+        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS
+        if is_loss and other.solver._starts_from_mirror_ascent and _is_curved(problem):
             affordable *= _FAVOUR_FOR_A_LOSS
         criteria, patience = replace(criteria, most_steps_ahead=affordable), _OVERRUN * affordable
     else:  # a linear program's trial is soon a good start, and seldom ends much later
@@ -196,6 +197,13 @@ def _trial(
             patience, max(criteria.max_iter // 2, criteria.max_iter - _FINISHING_STEPS, 1)
         )
     return replace(criteria, max_iter=patience)
+
+
+def _is_curved(problem: Problem) -> bool:
+    """`WeakQuadratic` at γ = 0 is not, and Newton's method is as quick there as forecast."""
+    convex = problem.convex
+    is_diagonal = isinstance(convex, QuadraticTerm) and convex.form.is_diagonal
+    return not is_diagonal or bool(convex.hessian(problem.product_moments()[:, :1]).any())
 
 
 def _ranked(problem: Problem, digits: float, warm: WarmStart | None) -> list[_Entry]:

@@ -109,7 +109,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
             problem,
             calls=300,
             visits=n * (6 * m + 1500) + 50 * hessians,
-            products=10 * n * width**3,
+            products=10 * n * width**3 + n * m * d * problem.features.is_identity,  # a Gram matrix
             evaluations=8,
         )
         return Forecast(steps + 2, time)  # the start costs two

@@ -106,7 +106,7 @@ class MirrorAscent(Ascent, name="mirror"):
             problem,
             calls=calls,
             visits=n * (passes * m + per_row),
-            products=n * m * d,
+            products=n * m * d * problem.storage.dtype.itemsize / 8,
             evaluations=calls > 1,
         )
         return Forecast(max(steps, STEPS_BEFORE_A_FORECAST), time)
