@@ -33,7 +33,7 @@ def with_errors(exact, noise, generator):
 
 def main(argv=None):
     arguments = read_arguments(__doc__, argv, quick=True)
-    markets, exact = simulate(*((4, 12) if arguments.quick else (32, 32)))
+    markets, exact = simulate(*((8, 16) if arguments.quick else (32, 32)))
     observed = with_errors(exact, NOISE, torch.Generator().manual_seed(0))
     fit = economics.estimate(*markets, **observed, reg=REG)
     print(f"{'':<3}{'estimate':>10}{'standard error':>16}{'truth':>8}")

@@ -30,7 +30,7 @@ def draw(scores, estimates, widths):
 
 def main(argv=None):
     arguments = read_arguments(__doc__, argv, quick=True)
-    size, samples = (8, 10) if arguments.quick else (16, 300)
+    size, samples = (8, 60) if arguments.quick else (16, 300)
     (markets, exact), generator = simulate(2, size), torch.Generator().manual_seed(0)
 
     def fit(start):

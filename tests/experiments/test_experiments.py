@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from matplotlib.image import imread
@@ -64,8 +66,10 @@ def test_every_loss_in_the_race_improves_on_the_untrained_generator(tmp_path):
 def test_estimation_recovers_both_parameters_and_the_noise(tmp_path):
     fit = estimation.main(["--quick", "--out", str(tmp_path)])
     for name, truth in estimation.TRUTH.items():
+        assert fit.parameters[name] == pytest.approx(truth, rel=0.01)
         assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < 0.2
-    assert list(fit.residual_sd.values()) == pytest.approx([estimation.NOISE] * 2, rel=0.25)
+    residual = math.hypot(*fit.residual_sd.values()) / math.sqrt(2)  # of wages and sizes together
+    assert residual == pytest.approx(estimation.NOISE, rel=0.15)
     assert_is_a_picture(tmp_path / "estimation.png")
 
 
@@ -85,10 +89,9 @@ def test_the_gradient_through_both_layers_agrees_with_finite_differences():
 
 def test_the_intervals_cover_about_as_often_as_they_claim(tmp_path):
     table = standard_errors.main(["--quick", "--out", str(tmp_path)])
-    # Of 10 samples. With right standard errors, each of these fails once in a thousand runs.
-    assert (table["coverage"] >= 0.7).all()
-    low, high = stats.chi2.interval(0.999, 20)
-    assert low < 10 * table["mean score²"].sum() < high
+    assert (table["coverage"] >= 0.85).all()  # of 60 samples, which is 3.5 standard errors short
+    low, high = stats.chi2.interval(0.999, 120)
+    assert low < 60 * table["mean score²"].sum() < high
     assert_is_a_picture(tmp_path / "standard_errors.png")
 
 
