@@ -151,7 +151,8 @@ def main(argv=None):
     print("Operations; each pair of figures is early, then late")
     table(rows[:1] if arguments.quick else rows, training.LOSSES, arguments.device)
     layers = {name: training.OTHER_WORK[name] for name in ("layer", "layer, reg")}
-    table(tables["other"][:2], layers, arguments.device)
+    if not arguments.quick:
+        table(tables["other"][:2], layers, arguments.device)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import _thread
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -188,8 +189,16 @@ def test_an_error_in_a_thread_reaches_the_caller():
         threads.in_threads(lambda rank: 1 / rank, 2)
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("failure", [MemoryError, KeyboardInterrupt])
-def test_a_failure_or_an_interrupt_ends_the_whole_team(monkeypatch, failure):
+def test_a_failure_or_an_interrupt_ends_the_whole_team(interruptible, monkeypatch, failure):
     """One thread never comes to the barrier, and the other has a great many steps to take."""
     advance, before = steps.advance, threading.active_count()
 
