@@ -1,13 +1,11 @@
 """What the sparse Newton method, `transform` and the layer's finish would ask of a GPU."""
 
-from collections import Counter
-
 import pytest
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from experiments.benchmarks.operations import Copies, Operations
+from experiments.benchmarks.operations import Copies, Operations, Tally
 from tests.helpers import random_market, random_problem, squared_distances
 from torchwot import MemoryLimitError, WOTLayer, costs, set_memory_limit, solve
 from torchwot._gradients import optimum
@@ -51,7 +49,7 @@ def test_transform_uses_deterministic_operations(device, generate, options):
 
 
 def reads_and_pivots(monkeypatch, run):
-    counts, minimum = Counter(), active_sets._minimum_on_support
+    counts, minimum = Tally(), active_sets._minimum_on_support
 
     def counted(*args):
         counts["pivots"] += 1

@@ -71,6 +71,8 @@ def step(task: Task, state: State) -> State:
     query = state.mean_moments.lerp(state.moments, share)
     gradient = task.term.gradient(query)
     exponent = decay * state.exponent.addcmul(size, gradient)
+    if not settings.has_exact_rows:
+        exponent = _with_true_copies(exponent, model.a)
     guess = state.potential.addcmul(planned.inertia, state.potential_step)
     new = project(task, exponent, planned.weight, planned.weight * guess)
     mean_moments = state.mean_moments.lerp(new.moments, share)
@@ -117,6 +119,15 @@ def step(task: Task, state: State) -> State:
         row_peaks=new.gibbs.row_peaks,
         paid=new.paid,
     )
+
+
+def _with_true_copies(exponent: Moments, a: PerSource) -> Moments:
+    """A product can round a padded row differently from the row that it copies.
+
+    No step length restrains a row of no weight, and a free one could drift until it set the peaks.
+    """
+    heaviest = a.argmax(1).view(-1, 1, 1).expand(-1, 1, exponent.shape[2])
+    return exponent.where(a.unsqueeze(2) > 0, exponent.gather(1, heaviest))
 
 
 def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) -> Projection:
