@@ -185,7 +185,8 @@ def _trial(
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
     affordable = other.forecast.time / own.forecast.step_time
     if own.solver._schedule(problem).follows_power_law:
-        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS
+        # In WOTUK a value near 0 can use up the whole of a long trial.
+        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS and problem.is_balanced
         if is_loss and other.solver._starts_from_mirror_ascent and _is_curved(problem):
             affordable *= _FAVOUR_FOR_A_LOSS
         criteria, patience = replace(criteria, most_steps_ahead=affordable), _OVERRUN * affordable
