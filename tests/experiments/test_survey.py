@@ -24,6 +24,7 @@ HARD_PROBLEMS = {
     "a matrix that was rounded to float32": 3555,
     "a Gram form that was rounded to float32": 9023,
     "a worker whom no firm hires": 4023,
+    "a firm that mirror ascent leaves all but empty": 1553,
     "a streamed plan that is rounded to soft sums": 10_240,
     "forbidden pairs where no marginal binds": 10_234,
     "a streamed plan where no marginal binds": 11_488,

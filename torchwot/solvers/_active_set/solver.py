@@ -38,6 +38,7 @@ from torchwot.solvers._mirror.solver import MirrorAscent
 from torchwot.solvers._solver import Forecast, Solver, WarmStart
 
 _FIRST_ORDER_STEPS = 20  # of mirror ascent; more cost passes, and narrow the first supports
+_SHARE_OF_THE_MEAN = 1e-6  # in the first model's moments; more moves them off the start
 _FIRST_WIDTH = 24  # slots a row; wider lists cost memory, and narrower ones a second solve
 _FIRST_PROXIMAL = 3.0  # ε over the first gap; larger is smoother, and has further to fall
 _PROXIMAL_RANGE = 1e-4, 0.1  # for that ε, over the scale
@@ -213,7 +214,10 @@ def _start(
     mirror = MirrorAscent()._for(problem)
     state = mirror._advance(problem, mirror._init(problem, None, criteria), _FIRST_ORDER_STEPS)
     found = certify(problem, mirror._candidates(problem, state))
-    return found.dual.column, found.primal.moments, found.gap
+    z = found.primal.moments
+    if not problem.convex.is_quadratic:  # a production's Hessian explodes at an all but empty row
+        z = z.lerp(problem.product_moments(), _SHARE_OF_THE_MEAN)
+    return found.dual.column, z, found.gap
 
 
 def _model(problem: Problem, z: Moments) -> tuple[QuadraticModel, PerProblem]:
