@@ -11,6 +11,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from torchwot._linalg.dense import TINY, back_substitute
 from torchwot._linalg.system import RIDGE, Marginals, Step
 from torchwot._pairs import left_product
 from torchwot._runtime.batch import dot, entries
@@ -18,7 +19,6 @@ from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
 
 _WIDEST = 112  # block; a wider one saves steps where rows are wide, and costs its cube
 _STIFF = 0.3  # the Hessian over a pair's own diagonal; a lower limit makes blocks wider
-_TINY = torch.finfo(torch.float64).tiny
 
 
 def block_width(scaling: PerPair, hessian_diagonal: PerPair) -> int:
@@ -57,9 +57,10 @@ class BlockSystem:
         )
         self._elsewhere = scaling_elsewhere.masked_fill(is_in_block, 0)
 
-        self._shift = self._response(torch.ones_like(scaling))  # w / b
-        w = self._shift * b
-        self._row_factors = w / w.sum(2, keepdim=True).clamp(min=_TINY) * rows.has_potential
+        shift = self._response(torch.ones_like(scaling))  # w / b
+        w = shift * b
+        self._row_sums = dot(shift, b).clamp(min=TINY)
+        self._row_factors = w / w.sum(2, keepdim=True).clamp(min=TINY) * rows.has_potential
         matrix = a.new_zeros(size, m * m)
         matrix = matrix.scatter_add_(1, places, (self._blocks * a[..., None, None]).flatten(1))
         matrix = matrix.view(size, m, m)
@@ -67,7 +68,7 @@ class BlockSystem:
         diagonal += columns.weights * left_product(a, self._elsewhere)
         if columns.elasticity is not None:
             diagonal += columns.weights * columns.elasticity
-        diagonal.mul_(1 + RIDGE).clamp_(min=_TINY)
+        diagonal.mul_(1 + RIDGE).clamp_(min=TINY)
         matrix.baddbmm_((w * a.unsqueeze(2)).mT, self._row_factors, alpha=-1)
         self._cholesky, failed = torch.linalg.cholesky_ex(matrix)
         self.is_factored = (failed == 0) & (failed_rows == 0).all(1)
@@ -81,12 +82,10 @@ class BlockSystem:
     ) -> Step:
         """The step has no dλ."""
         a, b = self._rows.weights, self._columns.weights
-        row_sums = dot(self._shift, b.unsqueeze(1)).clamp(min=_TINY)
-        du = row / row_sums * self._rows.has_potential - dot(self._row_factors, stationarity)
+        du = row / self._row_sums * self._rows.has_potential - dot(self._row_factors, stationarity)
         force = stationarity + du.unsqueeze(2)
-        lacking = (b * (column - left_product(a, self._response(force)))).unsqueeze(2)
-        half = torch.linalg.solve_triangular(self._cholesky, lacking, upper=False)
-        dv = torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True)
+        lacking = (b * (column - left_product(a, self._response(force)))).unsqueeze(1)
+        dv = back_substitute(self._cholesky, lacking).mT
         correction, dv = -(self._row_factors @ dv), dv.squeeze(2)
         dv = dv if self._columns.padding is None else entries(dv, self._columns.padding)
         density = self._response(force.add_(correction).add_(dv.unsqueeze(1)))
@@ -95,7 +94,7 @@ class BlockSystem:
     def _response(self, force: PerPair) -> PerPair:
         """``W force / b``."""
         own = (self._blocks @ force.gather(2, self._index).unsqueeze(3)).squeeze(3)
-        b = self._columns.weights.clamp(min=_TINY).unsqueeze(1).expand_as(force)
+        b = self._columns.weights.clamp(min=TINY).unsqueeze(1).expand_as(force)
         return (self._elsewhere * force).scatter_add_(
             2, self._index, own / b.gather(2, self._index)
         )

@@ -34,7 +34,7 @@ ROW_RIDGE = 3e-3  # of the ridge, for a row on one point, where more softens a m
 _SEPARATE_RIDGE = 1e-15  # of a row on its own, which has no second attempt; less may not factor
 _NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
 _MOST_BANDS = 4  # likewise, and each is one more call
-_TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
+TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
 
 _WeightedBasis = Annotated[Tensor, "B n d+1 m"]  # Ψ W_i
 
@@ -65,7 +65,7 @@ class RowBlocks:
         diagonal = torch.ones_like(root[:, :1, 0])
         if marginals.rows.has_potential:
             root[..., 0, 0].fill_(1)
-            diagonal[..., 0].fill_(_TINY)
+            diagonal[..., 0].fill_(TINY)
         elif curvature is not None:
             root, diagonal = root[..., 1:], diagonal[..., 1:]
         return RowBlocks(a, basis, root, root.mT * a.sqrt()[..., None, None], diagonal)
@@ -110,7 +110,7 @@ class NormalEquations:
         diagonal = torch.bmm(self._a, weights)
         if columns.elasticity is not None:
             diagonal[:, 0].addcmul_(columns.weights, columns.elasticity)
-        self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=_TINY)  # Δ
+        self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=TINY)  # Δ
         is_wide = coupling.shape[1] < coupling.shape[2]
         self._scaled_coupling = coupling / diagonal if is_wide else None
         if self._scaled_coupling is None:
@@ -129,18 +129,22 @@ class NormalEquations:
         row_side = (self._factors @ self._rows.excess(kernel, row_sums)).view(size, 1, -1)
         column_side = torch.baddbmm(column_sums.unsqueeze(1), self._a, kernel, alpha=-1)
         if self._scaled_coupling is None:
-            dv = self._back_substitute(column_side.baddbmm_(row_side, self._coupling))
+            dv = back_substitute(self._cholesky, column_side.baddbmm_(row_side, self._coupling))
             t = row_side.baddbmm_(dv, self._coupling.mT)
         else:
-            t = self._back_substitute(row_side.baddbmm_(column_side, self._scaled_coupling.mT))
+            t = back_substitute(
+                self._cholesky, row_side.baddbmm_(column_side, self._scaled_coupling.mT)
+            )
             dv = column_side.baddbmm_(t, self._coupling).div_(self._diagonal)
         y, dv = (self._cofactors @ t.view(size, n, -1, 1)).squeeze(3), dv.squeeze(1)
         return y, dv if self._padding is None else entries(dv, self._padding)
 
-    def _back_substitute(self, vector: Tensor) -> Tensor:
-        # One call of cholesky_solve would copy the factor, which takes longer than the solve.
-        half = torch.linalg.solve_triangular(self._cholesky, vector.mT, upper=False)
-        return torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).mT
+
+def back_substitute(cholesky: Tensor, vector: Tensor) -> Tensor:
+    """``vector (L Lᵀ)⁻¹``, for a row vector."""
+    # One call of cholesky_solve would copy the factor, which takes longer than the solve.
+    half = torch.linalg.solve_triangular(cholesky, vector.mT, upper=False)
+    return torch.linalg.solve_triangular(cholesky.mT, half, upper=True).mT
 
 
 class _SeparateRows:
