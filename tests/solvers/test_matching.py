@@ -7,8 +7,7 @@ import torch
 
 from experiments.benchmarks import geometries, harness
 from tests.helpers import assert_brackets, assert_close, assert_feasible, squared_error
-from torchwot import WOTLoss, costs, set_memory_limit, solve
-from torchwot._api import run
+from torchwot import costs, set_memory_limit, solve
 from torchwot.solvers import _auto
 
 STREAMABLE = [
@@ -107,19 +106,3 @@ def test_tiny_weights_cost_no_steps(cost):
     assert tiny.converged and tiny.n_iter <= 1.5 * lifted.n_iter < 300
     assert_close(tiny.value, lifted.value, rtol=3e-3)
     assert_feasible(tiny, a / a.sum(), b / b.sum())
-
-
-def test_a_large_plan_in_the_plane_is_stored_only_if_it_may_be_differentiated(monkeypatch):
-    stored, solve_with = [], run.solve_with
-
-    def recorded(solver, problem, *rest):
-        stored.append(problem.storage.is_dense)
-        return solve_with(solver, problem, *rest)
-
-    monkeypatch.setattr(run, "solve_with", recorded)
-    monkeypatch.setattr(run, "_SPARSE_FROM_PAIRS", {2: 100})
-    x, y = torch.randn(2, 50, 2, dtype=torch.float64)
-    plain, loss = solve(x, y + 1), WOTLoss(tol=1e-4)(x.requires_grad_(), y + 1)
-    followed = solve(x, y + 1)
-    assert stored == [False, False, True] and followed.plan.requires_grad
-    assert_close(torch.stack([plain.value, loss]), followed.value, rtol=1e-4)

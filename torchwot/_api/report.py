@@ -8,7 +8,6 @@ from dataclasses import replace
 import torch
 
 from torchwot._certify import SolverResult
-from torchwot._pairs import Storage
 from torchwot._problem import Problem
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import ConvergenceWarning, Status, is_terminal, name_problems, warn
@@ -99,8 +98,7 @@ def _why_infeasible(problem: Problem) -> str:
 
 def _interior_fits(problem: Problem) -> bool:
     """It would store the whole plan, however this solve kept it."""
-    whole = Storage(torch.float64, problem.storage.device, problem.storage.batch_size)
-    return InteriorPoint()._refusal(replace(problem, storage=whole)) is None
+    return InteriorPoint()._refusal(replace(problem, storage=problem.storage.dense())) is None
 
 
 def _why_stalled(problem: Problem, result: SolverResult, tol: float) -> str:

@@ -54,8 +54,8 @@ def run_solver(
 ) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
-    in_turn = [storage]
-    if storage.is_dense and init is None and _is_better_sparse(clouds, options, is_value_only):
+    in_turn, fits = [storage], storage.is_dense
+    if fits and init is None and _is_better_sparse(clouds, options, is_value_only):
         in_turn.insert(0, replace(storage, dtype=torch.float64).streamed())
     if storage.dtype != torch.float64:
         in_turn.append(replace(storage, dtype=torch.float64))
@@ -71,7 +71,7 @@ def run_solver(
             status = status.where(reg.is_kept, Status.CONVERGED)
         result = replace(solved.result, status=status)
         warn_of_failures(solved.problem, result, clouds.batch_shape, options.tol, reg.magnification)
-    return solved
+    return replace(solved, is_storable=fits and not storage.is_dense)
 
 
 def _solve(

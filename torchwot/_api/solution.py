@@ -20,7 +20,7 @@ from torchwot._runtime.batch import map_tensors, take, tensors_of, with_tensors
 from torchwot._runtime.checks import Array, as_count, as_tensor, require
 from torchwot._runtime.memory import require_memory
 from torchwot._runtime.modes import full_precision, uncompiled
-from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 from torchwot._runtime.status import Status
 
 _PAIRS_AT_ONCE = 2**20  # of a streamed plan that is read out; more take memory, and save few calls
@@ -100,7 +100,7 @@ class Solution:
     _log_plan: Tensor | None  # None if it was streamed, or had no reg
     _trace: Trace
     _setting: Setting | None  # None if it was saved without one
-    _listed: Tensor | None = None  # the masses that a sparse plan lists, if they have derivatives
+    _listed: Tensor | None  # the masses that a sparse plan lists, if they have derivatives
 
     @staticmethod
     def _across(fetch: Callable[[str], Any], **known: Any) -> "Solution":
@@ -112,12 +112,14 @@ class Solution:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name == "marginal_b" and "_trace" in vars(self) and "_fetch" not in vars(self):
-                # It was saved before columns could be soft.
+            if "_fetch" in vars(self) and name in self.__dataclass_fields__:
+                return vars(self).setdefault(name, self._fetch(name))
+            # An earlier release saved neither of these.
+            if name == "marginal_b" and "_trace" in vars(self):
                 return self._trace.b.to(self.potential_b).reshape(self.potential_b.shape)
-            if "_fetch" not in vars(self) or name not in self.__dataclass_fields__:
-                raise AttributeError(f"'Solution' object has no attribute {name!r}")
-            return vars(self).setdefault(name, self._fetch(name))
+            if name == "_listed":
+                return None
+            raise AttributeError(f"'Solution' object has no attribute {name!r}")
 
     @property
     def plan(self) -> Tensor:
@@ -163,17 +165,18 @@ class Solution:
         """``(n, m)``. With ``reg`` it comes from the potentials, and holds where ``plan`` is 0."""
         if self._log_plan is not None:
             return self._log_plan
-        if self._plan is not None:
-            is_empty = self._plan == 0  # and passes no gradient, where log would pass NaN
-            return self._plan.masked_fill(is_empty, 1).log().masked_fill(is_empty, -torch.inf)
         trace, dtype = self._trace, self.value.dtype
-        needed = 2 * trace.a.numel() * trace.b.shape[1] * dtype.itemsize
-        require_memory(needed, trace.a.device, "a dense log_plan", "Use fewer points")
+        if self._plan is None:
+            needed = 2 * trace.a.numel() * trace.b.shape[1] * dtype.itemsize
+            require_memory(needed, trace.a.device, "a dense log_plan", "Use fewer points")
+        if self._plan is not None or isinstance(trace.density, Sparse):
+            plan = self.plan
+            is_empty = plan == 0  # and passes no gradient, where log would pass NaN
+            return plan.masked_fill(is_empty, 1).log_().masked_fill_(is_empty, -torch.inf)
         with full_precision(trace.a.device):
             logs = trace.density.log_rows().add_(trace.a.log().unsqueeze(2))
         logs = logs.add_(trace.target_masses.log().unsqueeze(1)).to(dtype)
-        logs = logs.reshape(*self.value.shape, *logs.shape[1:])
-        return without_derivative(logs, self.value, STREAMED_GRADIENT)
+        return self._guarded(self._nan_if_invalid(logs).reshape(*self.value.shape, *logs.shape[1:]))
 
     def plan_rows(self, rows: int | slice | Array) -> Tensor:
         """``plan[..., rows, :]``, computing no other row after a streamed solve."""
@@ -192,12 +195,16 @@ class Solution:
             "Ask for fewer rows at a time, with plan_rows",
         )
         if listed := self._listed_plan():
-            block = listed.rows(flat)
+            block = listed.rows(flat).to(dtype)
         else:
             with full_precision(trace.a.device):
                 block = trace.density.rows(flat).mul_(trace.a[:, flat, None].to(dtype))
             block = block.mul_(trace.target_masses[:, None].to(dtype)).to(dtype)
+        block = self._nan_if_invalid(block)
         return self._guarded(block.reshape(*self.value.shape, *index.shape, trace.b.shape[1]))
+
+    def _nan_if_invalid(self, rows: PerPair) -> PerPair:
+        return rows.masked_fill_((self.status == Status.INVALID).view(-1, 1, 1), torch.nan)
 
     @uncompiled
     def sample(

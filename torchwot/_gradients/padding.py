@@ -25,6 +25,10 @@ def price_padding(
 
     A padded source gets a feasible potential from one tangent, or if ``tight`` its best reply.
     """
+    # A row that may take any size makes a tangent's bound infinite, unless the cost is linear.
+    may_grow = not solved.problem.rows.is_exact
+    wants_reply = (tight or may_grow) and solved.problem.row_padding is not None
+    solved = solved.stored if wants_reply else solved
     problem, certificate = solved.problem, solved.result.certificate
     given = _problem_as_given(solved)
     has_row, has_column = problem.a > 0, problem.b > 0
@@ -39,12 +43,10 @@ def price_padding(
     column = given.column_potential(gradient, row)
     v = torch.where(has_column | ~_is_representable(column, problem), v, column)
 
-    # A row that may take any size makes a tangent's bound infinite, unless the cost is linear.
-    may_grow = not problem.rows.is_exact
     if may_grow and given.convex.is_linear:
         return torch.where(has_row, u, 0.0), v
     fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
-    wants_reply = not given.convex.is_linear and fits and (tight or may_grow)
+    wants_reply &= fits and not given.convex.is_linear
     if tight and is_sortable(problem):
         own_value = _reply_on_line(given, v)
     elif wants_reply and has_hessian(problem) and not problem.convex.has_kinks:

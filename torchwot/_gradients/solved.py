@@ -17,6 +17,7 @@ from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
+from torchwot.solvers._multiscale.solver import in_storage
 
 STREAMED_GRADIENT = (
     "a streamed solve has no derivative of its plan, and after mirror ascent only first "
@@ -46,6 +47,7 @@ class Solved:
     reg: PerProblem | None = None  # if it was given as a tensor; each entry is `problem.reg`
     magnification: PerProblem | None = None  # of the objective and of reg, over the caller's
     reg_b: PerProblem | None = None  # likewise attached and magnified, if the columns are soft
+    is_storable: bool = False  # whether the plan is sparse only because that was faster
 
     @property
     def sign(self) -> int:
@@ -62,6 +64,17 @@ class Solved:
         return is_sortable(self.problem) and not (self.result.status == Status.MAX_ITER).any()
 
     @cached_property
+    def stored(self) -> "Solved":
+        """With the whole plan, if it `is_storable`."""
+        if not self.is_storable:
+            return self
+        problem = replace(self.problem, storage=self.problem.storage.dense())
+        primal, dual = self.result.certificate.primal, self.result.certificate.dual
+        certificate = Certificate(replace(primal, plan=in_storage(problem, primal.plan)), dual)
+        result = replace(self.result, certificate=certificate, warm_state=None)
+        return replace(self, problem=problem, result=result, is_storable=False)
+
+    @cached_property
     def optimum(self) -> Optimum | LineOptimum:
         """Sought when a derivative first needs it, unless `finished` has found it."""
         problem = self.problem
@@ -70,6 +83,8 @@ class Solved:
         if self.is_on_line:
             with torch.no_grad():
                 return LineOptimum(problem.to(torch.float64), self.clouds.batch_shape)
+        if self.is_storable:
+            return self.stored.optimum
         if self.is_sparse and problem.linear.line is not None:
             raise NotImplementedError(_SORTED_GRADIENT)
         if self.is_sparse:

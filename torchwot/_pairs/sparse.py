@@ -53,11 +53,11 @@ class Sparse(Plan):
         place = chosen.new_full((n,), -1).index_copy_(
             0, chosen, torch.arange(len(chosen)).to(chosen)
         )
-        pairs = (place >= 0)[self.row].nonzero(as_tuple=True)
-        block = self.density.new_zeros(size, len(chosen), m)
-        block.index_put_(
-            (pairs[0], place[self.row[pairs]], self.column[pairs]), self.density[pairs], True
-        )
+        # No shape depends on the list, so this works under `torch.vmap`. Other rows go to the end.
+        end, row = len(chosen) * m, place[self.row]
+        block = self.density.new_zeros(size, end + 1)
+        block.scatter_add_(1, (row * m + self.column).where(row >= 0, end), self.density)
+        block = block[:, :end].view(size, len(chosen), m)
         return block if isinstance(rows, slice) else block[:, repeats]
 
     def masses(self) -> tuple[Annotated[Tensor, "3 pairs"], Annotated[Tensor, "pairs"]]:

@@ -62,6 +62,9 @@ class Storage:
         """How many rows of a matrix may be formed at once."""
         return n
 
+    def dense(self) -> "Storage":
+        return Storage(self.dtype, self.device, self.batch_size)
+
     def streamed(self) -> "StreamedStorage":
         return StreamedStorage(self.dtype, self.device, self.batch_size)
 

@@ -114,7 +114,7 @@ def _barrier_point(problem: Problem, paths: list["Path"]) -> BarrierPoint:
     return BarrierPoint(label, plan, replace(plan, density=pad_sequence(list(slacks), True)))
 
 
-def in_storage(problem: Problem, plan: Sparse) -> Plan:
+def in_storage(problem: Problem, plan: Plan) -> Plan:
     """Where plans are stored whole, so is this one, and a padded point copies its stand-in."""
     stored = problem.storage.stored(plan)
     if stored is None:

@@ -1,0 +1,81 @@
+"""A plan that would fit may be kept sparse, for speed. It must offer all that a stored one does."""
+
+import pytest
+import torch
+
+from tests.helpers import assert_close, random_problem
+from torchwot import WOTLoss, costs, solve
+from torchwot._api import run
+from torchwot.solvers._multiscale import solver as multiscale
+
+COST = costs.WeakQuadratic(0.5)
+
+
+@pytest.fixture(autouse=True)
+def at_any_size(monkeypatch):
+    monkeypatch.setattr(run, "_SPARSE_FROM_PAIRS", {2: 0})
+    monkeypatch.setattr(run, "_SORT_FROM_PAIRS", 0)
+    monkeypatch.setattr(multiscale, "_FEWEST_PAIRS", 0)
+
+
+def stored(x, y, a=None, b=None, cost=COST, **options):
+    return solve(x, y, a, b, cost=cost, method="interior", tol=1e-10, **options)
+
+
+def test_a_loss_forms_no_plan_until_its_second_derivative(monkeypatch):
+    inputs = [tensor.requires_grad_() for tensor in random_problem(0, 12, 15)]
+
+    def curvature(gradients):
+        return torch.autograd.grad(sum(g.cumsum(0).sum() for g in gradients), inputs)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("torchwot._pairs.Sparse.rows", None)
+        patch.setattr("torchwot._pairs.Dense.__init__", None)
+        loss = WOTLoss(COST, tol=1e-7)(*inputs)
+        gradients = torch.autograd.grad(loss, inputs, create_graph=True)
+    expected = curvature(torch.autograd.grad(stored(*inputs).value, inputs, create_graph=True))
+    for found, wanted in zip(curvature(gradients), expected, strict=True):
+        assert_close(found, wanted, atol=1e-4 * float(wanted.abs().max()))
+
+
+@pytest.mark.parametrize("unnormalized", [False, True])
+def test_a_weight_of_zero_has_its_one_sided_derivative(unnormalized):
+    x, y, a, b = random_problem(1, 12, 15)
+    a[3], options = 0, {"cost": costs.Quadratic(), "unnormalized": unnormalized}
+    loss = WOTLoss(tol=1e-7, **options)(x, y, a.requires_grad_(), b)
+    values = [stored(x, y, a.detach() + e * (a == 0), b, **options).value for e in (0, 1e-6)]
+    assert_close(torch.autograd.grad(loss, a)[0][3], (values[1] - values[0]) / 1e-6, rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("q", [1, 2])
+def test_the_plan_can_be_read_under_vmap(q):
+    x, y = torch.randn(2, 3, 12, q, dtype=torch.float64)
+    plans = torch.vmap(lambda x, y: solve(x, y, cost=COST, tol=1e-7).plan)(x, y)
+    assert_close(12 * plans @ y, stored(x, y).barycenters, atol=2e-3)
+
+
+@pytest.mark.parametrize("q", [1, 2])
+def test_an_invalid_problem_has_a_plan_of_nan(q):
+    x, y = torch.randn(2, 2, 12, q)
+    x[0, 0] = torch.nan
+    solution = solve(x, y, cost=COST, check_finite=False)
+    for plan in (solution.plan, solution.log_plan.exp()):
+        assert plan[0].isnan().all() and plan.dtype == torch.float32
+        assert_close(plan[1].sum(), 1, atol=1e-6)
+
+
+def test_the_plan_and_its_logarithm_have_derivatives_in_forward_mode():
+    x, y, a, b = random_problem(2, 12, 15, q=1)
+
+    def skills(solver, field):
+        def read(x):
+            solution = solver(x, y, a, b, cost=COST)
+            return (solution.plan if field == "plan" else solution.log_plan.exp()) @ y
+
+        return torch.func.jvp(read, (x,), (x.cos(),))[1]
+
+    expected = skills(stored, "plan")
+    assert expected.any()
+    assert_close(skills(solve, "plan"), expected, atol=1e-7)
+    assert_close(skills(solve, "log_plan"), expected, atol=1e-7)
