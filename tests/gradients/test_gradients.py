@@ -15,7 +15,9 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import ConvergenceWarning, GradientWarning, WOTLayer, WOTLoss, costs, solve
-from torchwot._linalg import blocks, iterative
+from torchwot._linalg import iterative
+from torchwot._linalg.dense import DenseSystem
+from torchwot._problem import hessian
 from torchwot._problem.kkt import KKTSystem
 
 COSTS = {
@@ -236,7 +238,7 @@ def test_a_poor_backward_solve_says_so(monkeypatch):
     monkeypatch.setattr(KKTSystem, "_prefers_conjugate_gradients", lambda *_: True)
     solution = solve(x.requires_grad_(), y, a, b, reg=0.01)
     monkeypatch.setattr(iterative, "_MOST_STEPS", 1)
-    monkeypatch.setattr(blocks, "_WIDEST", 1)
+    monkeypatch.setattr(hessian, "_preconditioner", lambda *args: DenseSystem(*args[2:4], None))
     with pytest.warns(GradientWarning, match="problems at indices 0, 1: .* solved poorly"):
         solution.barycenters.square().sum().backward()
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_close, random_problem
-from torchwot._linalg import Curvature, Marginals
+from torchwot._linalg import Curvature, Marginals, low_rank
 from torchwot._linalg.blocks import BlockSystem
 from torchwot._linalg.dense import DenseSystem
 from torchwot._linalg.iterative import ElasticIterativeSystem, HessianProducts, IterativeSystem
@@ -28,9 +28,8 @@ def iterative(marginals, scaling, curvature):
     products = HessianProducts(
         lambda density: gradient_step(density, marginals.columns.weights, curvature),
         lambda gradient: gradient @ curvature.features.mT,
-        torch.zeros_like(scaling),
     )
-    return IterativeSystem(marginals, scaling, products)
+    return IterativeSystem(marginals, scaling, products, DenseSystem(marginals, scaling, None))
 
 
 def sparse(marginals, scaling, curvature):
@@ -75,7 +74,8 @@ def test_a_step_solves_the_system(form, rows, columns, n, m):
 @pytest.mark.parametrize("width", [1, 4, 8])
 @pytest.mark.parametrize("is_soft", [False, True])
 @pytest.mark.parametrize("rows", [Exact(), Free()])
-def test_blocks_precondition_the_same_system(rows, is_soft, width):
+def test_blocks_and_a_low_rank_precondition_the_same_system(monkeypatch, rows, is_soft, width):
+    monkeypatch.setattr(low_rank, "RANK", width)
     _, features, a, b = random_problem(1, 6, 8, q=3, batch=(2,))
     scaling, stationarity = 10 * torch.rand(2, 6, 8).double(), torch.randn(2, 6, 8).double()
     curvature = Curvature(features, torch.eye(3).double().expand(2, 6, 3, 3))
@@ -86,14 +86,13 @@ def test_blocks_precondition_the_same_system(rows, is_soft, width):
     products = HessianProducts(
         lambda density: moments(density, b, features),
         lambda gradient: gradient @ features.mT,
-        torch.zeros_like(scaling),
-        features @ features.mT,
-        width,
     )
-    kind = ElasticIterativeSystem if is_soft else IterativeSystem
+    hessian, kind = features @ features.mT, ElasticIterativeSystem if is_soft else IterativeSystem
     given = stationarity, rows.binding(row), column
     expected = DenseSystem(marginals, scaling, curvature).solve(*given).density
-    assert_close(kind(marginals, scaling, products).solve(*given).density, expected, 1e-4)
-    if width == 8:  # one block is then the whole row
-        whole = BlockSystem(marginals, scaling, scaling, products.matrix, width)
-        assert_close(whole.solve(*given).density, expected, 1e-9)
+    blocks = BlockSystem(marginals, scaling, scaling, hessian, width)
+    for preconditioner in (blocks, low_rank.low_rank_system(marginals, scaling, hessian)):
+        system = kind(marginals, scaling, products, preconditioner)
+        assert_close(system.solve(*given).density, expected, 1e-4)
+        if width == 8:  # it is then the whole system
+            assert_close(preconditioner.solve(*given).density, expected, 1e-9)

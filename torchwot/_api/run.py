@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -18,11 +19,13 @@ from torchwot._certify.convexity import check_hessian
 from torchwot._gradients.solved import Solved
 from torchwot._pairs import Storage
 from torchwot._problem import Clouds, Terms, build_problem, read_clouds
+from torchwot._refine.exact import solve_for_finishing
 from torchwot._runtime.checks import Array
 from torchwot._runtime.memory import (
     MORE_MEMORY,
     MemoryLimitError,
     keep_freed_memory,
+    newton_bytes,
     require_memory,
 )
 from torchwot._runtime.precision import working_dtype
@@ -54,14 +57,20 @@ def run_solver(
 ) -> Solved:
     keep_freed_memory()
     storage = _choose_storage(clouds, options)
+    is_finished = not is_value_only and _is_followed(clouds, options)  # for its derivatives
+    is_left_to_us = options.method is None and options.max_iter is None
+    if is_finished and is_left_to_us and not reg.common and _fits_newton(clouds, storage):
+        storage = replace(storage, dtype=torch.float64)
     in_turn, fits = [storage], storage.is_dense
-    if fits and init is None and _is_better_sparse(clouds, options, is_value_only):
+    if fits and init is None and not is_finished and _is_better_sparse(clouds, options):
         in_turn.insert(0, replace(storage, dtype=torch.float64).streamed())
     if storage.dtype != torch.float64:
         in_turn.append(replace(storage, dtype=torch.float64))
     with blaming_the_range(clouds), progress_bar(options.progress, storage.batch_size) as report:
         for storage in in_turn:
-            solved = _solve(clouds, options, reg, init, storage, report)
+            solved = _solve(
+                clouds, options, reg, init, storage, report, is_finished and is_left_to_us
+            )
             if solved.result.has_converged or not (solved.result.status == Status.STALLED).any():
                 break
     require_value_in_range(solved)
@@ -81,6 +90,7 @@ def _solve(
     init: Start | Array | None,
     storage: Storage,
     report: Report,
+    goes_on: bool,
 ) -> Solved:
     def terms_on(clouds: Clouds, dtype: torch.dtype = torch.float64) -> Terms:
         request = Request(dtype, is_dense, options.unnormalized)
@@ -101,7 +111,8 @@ def _solve(
             warn_of_a_norm(problem)
         warm = None if init is None else read_warm_start(problem, init, clouds.batch_shape)
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
-        result = solve_with(options.method, problem, criteria, warm, report)
+        solve = solve_for_finishing if goes_on and is_dense else partial(solve_with, options.method)
+        result = solve(problem, criteria, warm, report)
         check_hessian(problem, result.certificate.primal.moments)
     weights = reg.given, reg.magnification, reg.reg_b
     return Solved(clouds, terms, terms_on, criteria, problem, result, *weights)
@@ -115,17 +126,25 @@ def _is_sorted(clouds: Clouds, options: Options) -> bool:
     return is_on_line and is_plain and is_chosen and options.cost._is_sortable()
 
 
-def _is_better_sparse(clouds: Clouds, options: Options, is_value_only: bool) -> bool:
-    """Whether a plan that would fit takes longer to store than to find, and needs no derivative."""
+def _is_followed(clouds: Clouds, options: Options) -> bool:
+    """Whether autograd follows any of the inputs."""
+    inputs = clouds.x, clouds.y, clouds.a, clouds.b, *own_tensors(options.cost).values()
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+
+def _fits_newton(clouds: Clouds, storage: Storage) -> bool:
+    shape = storage.batch_size, clouds.a.shape[-1], clouds.b.shape[-1]
+    return storage.has_room(newton_bytes(shape, 0))
+
+
+def _is_better_sparse(clouds: Clouds, options: Options) -> bool:
+    """Whether a plan that would fit takes longer to store than to find."""
     cost, n, (m, q) = options.cost, clouds.x.shape[-2], clouds.y.shape[-2:]
     if min(n, m) ** 2 < _SPARSE_FROM_PAIRS.get(q, math.inf) or clouds.a.device.type != "cpu":
         return False
     is_plain = not (isinstance(options.reg, torch.Tensor) or options.reg or options.may_be_soft)
     is_supported = cost._is_sortable() and not cost._needs_dense_plan and options.method is None
-    inputs = clouds.x, clouds.y, clouds.a, clouds.b, *own_tensors(cost).values()
-    is_followed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    is_loose = options.tol >= _SPARSE_DOWN_TO
-    return is_plain and is_supported and is_loose and (is_value_only or not is_followed)
+    return is_plain and is_supported and options.tol >= _SPARSE_DOWN_TO
 
 
 def _choose_storage(clouds: Clouds, options: Options) -> Storage:

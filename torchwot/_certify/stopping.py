@@ -47,6 +47,7 @@ class StoppingCriteria:
     ignores_offset: bool = False  # measure against the scale, where the value is larger
     most_steps_ahead: float | None = None  # give up once the gap points to more than these
     patience: int | None = None  # in place of the schedule's
+    overshoots: bool = False  # whether cheap steps past the tolerance are welcome
 
     def threshold(self, problem: Problem, certificate: Certificate) -> PerProblem:
         """The gap at which a problem has converged."""

@@ -11,7 +11,7 @@ from torchwot._gradients.inputs import Inputs, tracked
 from torchwot._gradients.optimum import Optimum
 from torchwot._gradients.variation import Variation
 from torchwot._problem import Clouds, Problem, Terms
-from torchwot._refine.face import Point
+from torchwot._refine.point import Point
 from torchwot._refine.replies import Reply, best_reply, for_new_sources
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import PerProblem, PerSource, PerTarget, Tall

@@ -9,11 +9,11 @@ from torchwot._certify import Certificate, SolverResult
 from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
-from torchwot._problem.kkt import KKTSystem, scrambled
+from torchwot._problem.kkt import KKTSystem, exactness, factoring_dtype
 from torchwot._refine import face
 from torchwot._refine.exact import exact_solution, refusal
-from torchwot._refine.face import Point
-from torchwot._runtime.batch import choose, dot, map_tensors, per_problem
+from torchwot._refine.point import Point
+from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, scrambled
 from torchwot._runtime.shapes import PerPair, PerProblem
 from torchwot._runtime.status import GradientWarning, Status, name_problems, warn
 
@@ -69,8 +69,9 @@ class Optimum:
             tied = face.ties(problem, point) & per_problem(point.is_found, diagonal)
             if tied.any():
                 ties, diagonal = tied, diagonal.masked_fill(tied, torch.inf)
+        dtype = factoring_dtype(problem, point.density)
         system = KKTSystem(
-            problem, z, point.density, diagonal, problem.columns.demand(point.column)
+            problem, z, point.density, diagonal, problem.columns.demand(point.column), dtype
         )
         return Optimum(point, system, batch_shape, doubts, ties)
 
@@ -82,7 +83,7 @@ class Optimum:
         matters = (size > 0) & (size < torch.inf)
         if (size == 0).all():
             return Step(*map(torch.zeros_like, parts))
-        step, error = self.system.solve(residual)
+        step, error = self.system.solve(residual, exactness(self.problem))
         if (failed := matters & ~error.isfinite()).any():
             raise RuntimeError(
                 f"the backward solve failed for {name_problems(failed, self._batch_shape)}: its "
@@ -162,12 +163,10 @@ def find_optimum(
 
 def _on_the_barrier(problem: Problem, certificate: Certificate) -> tuple[Point, Tensor]:
     """The certificate's own plan, with the diagonal ``S / π`` of an interior-point method."""
-    dual, density = certificate.dual, certificate.primal.plan.rows()
-    unknown = torch.zeros_like(problem.scale, dtype=torch.bool)
-    point = Point(density, density > 0, dual.tangent.gradient, dual.row, dual.column, unknown)
+    point = Point.of(problem, certificate)
     if problem.reg:
         return point, point.diagonal(problem)
     # A slack as small as the gap cannot be told from none.
     blur = 0.01 * certificate.gap.nan_to_num(0, 0) + 1e-16 * problem.scale
-    slack = point.slack(problem).clamp_(min=per_problem(blur, density))
-    return point, (slack / density).nan_to_num_(torch.inf, torch.inf)
+    slack = point.slack(problem).clamp_(min=per_problem(blur, point.density))
+    return point, (slack / point.density).nan_to_num_(torch.inf, torch.inf)

@@ -24,8 +24,7 @@ from torchwot._gradients.solved import Solved
 from torchwot._gradients.sparse import SMOOTHED, on_barrier
 from torchwot._gradients.variation import Variation
 from torchwot._problem import Problem
-from torchwot._problem.kkt import scrambled
-from torchwot._runtime.batch import choose, dot, per_problem
+from torchwot._runtime.batch import choose, dot, per_problem, scrambled
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status, name_problems
 from torchwot.solvers import Multiscale

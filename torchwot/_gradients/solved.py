@@ -12,7 +12,7 @@ from torchwot._gradients.optimum import Optimum, find_optimum
 from torchwot._gradients.sparse import sparse_optimum
 from torchwot._pairs import Sparse
 from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
-from torchwot._refine.exact import refusal
+from torchwot._refine.exact import can_be_finished
 from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.shapes import PerProblem
@@ -108,8 +108,7 @@ class Solved:
             assert isinstance(solved.optimum, LineOptimum)
             return solved.with_certificate(solved.optimum.certificate)
         is_open = self.result.status == Status.MAX_ITER
-        fits = self.problem.storage.has_room(newton_bytes(self.problem.shape, 0))
-        if not fits or is_open.all() or self.problem.convex.has_kinks or refusal(self.problem):
+        if is_open.all() or not can_be_finished(self.problem):
             return self
         solved = self._in_float64()
         with torch.no_grad():

@@ -12,7 +12,7 @@ from torchwot._pairs import Sparse
 from torchwot._problem import Problem
 from torchwot._problem.barrier import BarrierPoint
 from torchwot._problem.kkt import BarrierKKTSystem
-from torchwot._refine.face import Point
+from torchwot._refine.point import Point
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 

@@ -11,19 +11,19 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from torchwot._linalg.dense import TINY, back_substitute
-from torchwot._linalg.system import RIDGE, Marginals, Step
+from torchwot._linalg.dense import back_substitute
+from torchwot._linalg.system import LIMITS, Marginals, Step
 from torchwot._pairs import left_product
 from torchwot._runtime.batch import dot, entries
 from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
 
-_WIDEST = 112  # block; a wider one saves steps where rows are wide, and costs its cube
+WIDEST = 48  # block; it costs its cube, so for wider ones a low rank is the better preconditioner
 _STIFF = 0.3  # the Hessian over a pair's own diagonal; a lower limit makes blocks wider
 
 
 def block_width(scaling: PerPair, hessian_diagonal: PerPair) -> int:
     """The most pairs in a row on which the Hessian matters."""
-    return min(max(int((scaling * hessian_diagonal > _STIFF).sum(2).amax()), 1), _WIDEST)
+    return max(int((scaling * hessian_diagonal > _STIFF).sum(2).amax()), 1)
 
 
 def block_bytes(shape: tuple[int, int, int], width: int) -> int:
@@ -43,6 +43,7 @@ class BlockSystem:
         self._rows, self._columns = rows, columns = marginals
         a, b = rows.weights, columns.weights.unsqueeze(1)
         size, _, m = scaling.shape
+        ridge, tiny, _ = LIMITS[scaling.dtype]
         weights, self._index = (scaling * b).topk(width, 2)
         places = (m * self._index.unsqueeze(3) + self._index.unsqueeze(2)).flatten(1)
         roots = weights.sqrt().unsqueeze(3) * weights.sqrt().unsqueeze(2)
@@ -59,8 +60,8 @@ class BlockSystem:
 
         shift = self._response(torch.ones_like(scaling))  # w / b
         w = shift * b
-        self._row_sums = dot(shift, b).clamp(min=TINY)
-        self._row_factors = w / w.sum(2, keepdim=True).clamp(min=TINY) * rows.has_potential
+        self._row_sums = dot(shift, b).clamp(min=tiny)
+        self._row_factors = w / w.sum(2, keepdim=True).clamp(min=tiny) * rows.has_potential
         matrix = a.new_zeros(size, m * m)
         matrix = matrix.scatter_add_(1, places, (self._blocks * a[..., None, None]).flatten(1))
         matrix = matrix.view(size, m, m)
@@ -68,7 +69,7 @@ class BlockSystem:
         diagonal += columns.weights * left_product(a, self._elsewhere)
         if columns.elasticity is not None:
             diagonal += columns.weights * columns.elasticity
-        diagonal.mul_(1 + RIDGE).clamp_(min=TINY)
+        diagonal.mul_(1 + ridge).clamp_(min=tiny)
         matrix.baddbmm_((w * a.unsqueeze(2)).mT, self._row_factors, alpha=-1)
         self._cholesky, failed = torch.linalg.cholesky_ex(matrix)
         self.is_factored = (failed == 0) & (failed_rows == 0).all(1)
@@ -94,7 +95,7 @@ class BlockSystem:
     def _response(self, force: PerPair) -> PerPair:
         """``W force / b``."""
         own = (self._blocks @ force.gather(2, self._index).unsqueeze(3)).squeeze(3)
-        b = self._columns.weights.clamp(min=TINY).unsqueeze(1).expand_as(force)
+        b = self._columns.weights.clamp(min=LIMITS[force.dtype].tiny).unsqueeze(1).expand_as(force)
         return (self._elsewhere * force).scatter_add_(
             2, self._index, own / b.gather(2, self._index)
         )

@@ -1,4 +1,4 @@
-"""The `System` on all pairs, by Cholesky factorisations in float64.
+"""The `System` on all pairs, by Cholesky factorisations.
 
 With ``y_i = (du_i, dλ_i)`` and ``Ψ_j = (−1, Φ_j)``, its first line is ``dπ = D (f + dv − y·Ψ)``.
 Put in the others, that leaves the normal equations in y and dv, with the weights ``W = D diag(b)``.
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchwot._linalg.system import RIDGE, Curvature, MarginalBlock, Marginals, Step
+from torchwot._linalg.system import LIMITS, Curvature, MarginalBlock, Marginals, Step
 from torchwot._runtime.batch import entries
 from torchwot._runtime.shapes import (
     Blocks,
@@ -28,13 +28,11 @@ from torchwot._runtime.shapes import (
 )
 
 RIDGE_GROWTH = 30  # after a failure; more needs fewer attempts, and overshoots further
-LEAST_WEIGHT = 1e-200  # of a row; more lets padding pull on the columns, and less underflows
 _MOST_ATTEMPTS = 4  # each is a factorisation; a larger ridge than the last spoils the step
 ROW_RIDGE = 3e-3  # of the ridge, for a row on one point, where more softens a martingale
 _SEPARATE_RIDGE = 1e-15  # of a row on its own, which has no second attempt; less may not factor
 _NARROWEST_BAND = 64  # of a Gram matrix; narrower ones skip more of it, in slower products
 _MOST_BANDS = 4  # likewise, and each is one more call
-TINY = torch.finfo(torch.float64).tiny  # the pivot of a row or column that holds nothing
 
 _WeightedBasis = Annotated[Tensor, "B n d+1 m"]  # Ψ W_i
 
@@ -55,7 +53,8 @@ class RowBlocks:
     @staticmethod
     def of(marginals: Marginals, curvature: Curvature | None) -> "RowBlocks":
         """Without a curvature the moments are left out."""
-        a, b = marginals.rows.weights.clamp(min=LEAST_WEIGHT), marginals.columns.weights
+        a, b = marginals.rows.weights, marginals.columns.weights
+        a = a.clamp(min=LIMITS[a.dtype].least_weight)
         if curvature is None:
             features, root = b.new_empty(*b.shape, 0), a.new_zeros(*a.shape, 1, 1)
         else:
@@ -65,7 +64,7 @@ class RowBlocks:
         diagonal = torch.ones_like(root[:, :1, 0])
         if marginals.rows.has_potential:
             root[..., 0, 0].fill_(1)
-            diagonal[..., 0].fill_(TINY)
+            diagonal[..., 0].fill_(LIMITS[a.dtype].tiny)
         elif curvature is not None:
             root, diagonal = root[..., 1:], diagonal[..., 1:]
         return RowBlocks(a, basis, root, root.mT * a.sqrt()[..., None, None], diagonal)
@@ -110,7 +109,8 @@ class NormalEquations:
         diagonal = torch.bmm(self._a, weights)
         if columns.elasticity is not None:
             diagonal[:, 0].addcmul_(columns.weights, columns.elasticity)
-        self._diagonal = diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1)).clamp_(min=TINY)  # Δ
+        diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1))
+        self._diagonal = diagonal.clamp_(min=LIMITS[weights.dtype].tiny)  # Δ
         is_wide = coupling.shape[1] < coupling.shape[2]
         self._scaled_coupling = coupling / diagonal if is_wide else None
         if self._scaled_coupling is None:
@@ -178,7 +178,7 @@ class DenseSystem:
         if not columns.has_potential:
             self._equations = _SeparateRows(rows, self._weights)
             return
-        ridge = self._b.new_full((len(scaling),), RIDGE)
+        ridge = self._b.new_full((len(scaling),), LIMITS[scaling.dtype].ridge)
         for attempt in range(1, most_attempts + 1):
             self._equations = NormalEquations(rows, columns, self._weights, ridge)
             if attempt == most_attempts or self._equations.is_factored.all():

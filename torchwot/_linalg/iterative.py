@@ -9,42 +9,36 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchwot._kernels.conjugate_gradients import conjugate_gradients_
-from torchwot._linalg.blocks import BlockSystem
-from torchwot._linalg.dense import DenseSystem
 from torchwot._linalg.system import Marginals, Step, System
 from torchwot._pairs import sum_over_pairs
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 _MOST_STEPS = 1000  # of one solve; a refinement of it then starts afresh
-_TOL = 1e-6  # of one solve; tighter takes more steps, and looser more refinements
+# Of one solve; tighter takes more steps, and looser more refinements.
+_TOL = {torch.float32: 1e-4, torch.float64: 1e-6}
 
 
 class HessianProducts(NamedTuple):
     gradient_step: Callable[[PerPair], Moments]  # from dπ to dλ
     on_pairs: Callable[[Moments], PerPair]  # from dλ to dλ_i·Φ_j
-    diagonal: PerPair  # roughly that of the two in turn
-    matrix: Tensor | None = None  # (B, m, m): the Hessian in K, if all rows share it
-    width: int = 0  # of the blocks that are kept of it
 
 
 class IterativeSystem:
-    def __init__(self, marginals: Marginals, scaling: PerPair, hessian: HessianProducts) -> None:
+    def __init__(
+        self,
+        marginals: Marginals,
+        scaling: PerPair,
+        hessian: HessianProducts,
+        preconditioner: System,
+    ) -> None:
         self._a, self._b = marginals.rows.weights, marginals.columns.weights
-        self._gradient_step, self._on_pairs = hessian.gradient_step, hessian.on_pairs
+        self._elasticity: PerTarget | None = marginals.columns.elasticity
+        self._gradient_step, self._on_pairs = hessian
         self._inverse_scaling = scaling.reciprocal().nan_to_num_(0, 0)
-        with_diagonal = scaling / (1 + scaling * hessian.diagonal)
-        self._preconditioner: System
-        if hessian.matrix is not None:
-            self._preconditioner = BlockSystem(
-                marginals, scaling, with_diagonal, hessian.matrix, hessian.width
-            )
-            if self._preconditioner.is_factored.all():
-                return
-        self._preconditioner = DenseSystem(marginals, with_diagonal, None)
+        self._preconditioner = preconditioner
 
     def solve(
         self,
@@ -81,7 +75,7 @@ class IterativeSystem:
             times=self._times,
             precondition=project,
             inner=self._inner,
-            negligible=_TOL**2 * size,
+            negligible=_TOL[size.dtype] ** 2 * size,
             most_steps=_MOST_STEPS,
         )
         density = self._pairs(unknowns)
@@ -110,10 +104,7 @@ class IterativeSystem:
 class ElasticIterativeSystem(IterativeSystem):
     """For soft columns. One more row of unknowns w takes up ``E w`` of each sum, and w = dv."""
 
-    def __init__(self, marginals: Marginals, scaling: PerPair, hessian: HessianProducts) -> None:
-        super().__init__(marginals, scaling, hessian)
-        assert marginals.columns.elasticity is not None
-        self._elasticity = marginals.columns.elasticity
+    _elasticity: PerTarget
 
     def _unknowns(self, step: Step) -> PerPair:
         return torch.cat([step.density, step.column.unsqueeze(1)], 1)

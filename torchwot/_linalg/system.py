@@ -13,6 +13,7 @@ columns give way to their potential, with an elasticity E: ``Σ_i a_i dπ_ij + E
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchwot._pairs.layout import Entries
@@ -20,6 +21,20 @@ from torchwot._runtime.shapes import Blocks, Moments, PerSource, PerTarget, Thin
 
 # The system in dv is singular: constants in WOT, and more where the support falls apart.
 RIDGE = 1e-13  # more always factors, and leaves more of the marginals unmet
+
+
+class Limits(NamedTuple):
+    """Of a factorisation in some dtype."""
+
+    ridge: float
+    tiny: float  # the pivot of a row or column that holds nothing
+    least_weight: float  # of a row; more lets padding pull on the columns, and less underflows
+
+
+LIMITS = {
+    torch.float64: Limits(RIDGE, torch.finfo(torch.float64).tiny, 1e-200),
+    torch.float32: Limits(2e-6, torch.finfo(torch.float32).tiny, 1e-18),
+}
 
 
 class MarginalBlock(NamedTuple):

@@ -5,26 +5,27 @@ on the others. Without ``reg`` that diagonal is 0, and the system is often singu
 prepared with a small floor under the diagonal, and the answer is refined against the true one: the
 proximal method of multipliers (Rockafellar, 1976). If a solution exists, this converges to one.
 If none does, a residual stays, which shows that the system asks for what is not unique.
+
+The same refinement lets a system that is well conditioned be factored in float32 (Moler, 1967).
 """
 
 import copy
-import math
 from dataclasses import replace
 from functools import cached_property
 
 import torch
 
-from torchwot._linalg import Residual, Step, System
-from torchwot._linalg.blocks import block_bytes, block_width
+from torchwot._linalg import Marginals, Residual, Step, System
 from torchwot._linalg.dense import DenseSystem
-from torchwot._linalg.iterative import ElasticIterativeSystem, HessianProducts, IterativeSystem
-from torchwot._pairs import Dense, pair_distances
+from torchwot._linalg.narrow import NarrowSystem
+from torchwot._pairs import Dense
 from torchwot._pairs.layout import ClusteredLayout, Entries, Layout
 from torchwot._problem.barrier import BarrierPoint
 from torchwot._problem.clouds import fill_padding
 from torchwot._problem.curvature import curvature_at
+from torchwot._problem.hessian import iterative_system
 from torchwot._problem.problem import Problem
-from torchwot._runtime.batch import dot, map_tensors
+from torchwot._runtime.batch import cast, dot, map_tensors
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
@@ -34,9 +35,34 @@ _LEAST_SLACK = 1e-10  # likewise, on a barrier
 _COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
+_EXACT_IN_FLOAT32 = 3e-8  # one that such results cannot show
 _PROGRESS = 0.7  # of the residual, in a round; a higher one refines on for less gain
 _FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
 _SMALL_SYSTEM = 2**26  # multiplications; one factorisation then beats the overhead of many steps
+# Beyond these, float32 is no use as a preconditioner.
+_LEAST_NARROW_REG = 1e-5  # over the scale
+_LEAST_NARROW_MASS = 1e-9  # of a point; the residual would hardly show an error in a lighter one
+_LEAST_NARROW_DENSITY = 1e-14  # a lighter pair is raised to this, or its square is denormal
+
+
+def exactness(problem: Problem) -> float:
+    """The relative residual at which the conditions count as met.
+
+    Without ``reg`` it decides which pairs are in use, so it is as small for any results.
+    """
+    return _EXACT_IN_FLOAT32 if problem.reg and problem.result_dtype != torch.float64 else _EXACT
+
+
+def factoring_dtype(problem: Problem, density: PerPair) -> torch.dtype:
+    """Float32, if ``reg`` makes the system at this density well enough conditioned."""
+    if not (problem.reg and problem.marginals.columns.has_potential):
+        return torch.float64
+    a, b, plan = problem.a, problem.b, Dense(density)
+    rows = fill_padding(a * plan.row_sums(b), problem.row_padding)
+    columns = fill_padding(b * plan.column_sums(a), problem.column_padding)
+    is_narrow = torch.cat([rows, columns], 1).amin(1) >= _LEAST_NARROW_MASS
+    is_narrow &= _LEAST_NARROW_REG * problem.scale <= problem.reg
+    return torch.float32 if is_narrow.all() else torch.float64
 
 
 class KKTSystem:
@@ -51,8 +77,13 @@ class KKTSystem:
         density: Entries,
         diagonal: Entries,
         demand: PerTarget | float = 1.0,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
-        """``diagonal`` is ``1 / D``, which is infinite on the pairs that stay empty."""
+        """``diagonal`` is ``1 / D``, which is infinite on the pairs that stay empty.
+
+        ``dtype`` is that of the factorisation, for as long as refinement makes up for it.
+        """
+        self._dtype = dtype
         self.marginals = problem.marginals_at(lambda: demand * torch.ones_like(problem.b))
         self.problem, self.z, self.density, self._diagonal = problem, z, density, diagonal
         self._hessian_times = problem.convex.hessian_operator(z)
@@ -74,15 +105,23 @@ class KKTSystem:
         size = self._norm(left).clamp(min=1e-300)
         error = torch.ones_like(size)
         for _ in range(_MOST_ROUNDS):
-            moments = left.moments if self.problem.convex.is_constraint else None
-            correction = self._system.solve(left.stationarity, left.row, left.column, moments)
+            correction = self.rough_step(left)
             step = correction if step is None else map_tensors(torch.add, step, correction)
             step, left = self._after(step, given)
             previous, error = error, self._norm(left) / size
             if not ((error > tol) & (error < _PROGRESS * previous)).any():
                 break
         assert step is not None
-        return step, error
+        if self._dtype == torch.float64 or (error <= 10 * tol).all():
+            return step, error
+        self._dtype = torch.float64
+        del self._system
+        return self.solve(given, tol)
+
+    def rough_step(self, residual: Residual) -> Step:
+        """One round of `solve`. The residual's moments count only under a constraint."""
+        moments = residual.moments if self.problem.convex.is_constraint else None
+        return self._system.solve(residual.stationarity, residual.row, residual.column, moments)
 
     def product(self, residual: Residual, step: Step) -> tuple[PerProblem, PerProblem]:
         """The one under which the system is symmetric, and the size to compare it with."""
@@ -144,14 +183,18 @@ class KKTSystem:
     @cached_property
     def _system(self) -> System:
         problem = self.problem
+        if self._dtype == torch.float32:  # reg is then above the floor
+            least = _LEAST_NARROW_DENSITY / problem.reg
+            return NarrowSystem(self._form, self.marginals, self._diagonal.reciprocal(), least)
         a = fill_padding(problem.a, problem.row_padding)
         b = fill_padding(problem.b, problem.column_padding)
         floor = (a.unsqueeze(2) + b.unsqueeze(1)).mul_(self._floor().unsqueeze(2))
-        scaling = self._diagonal.maximum(floor).reciprocal_()
+        return self._form(self.marginals, self._diagonal.maximum(floor).reciprocal_())
+
+    def _form(self, marginals: Marginals, scaling: PerPair) -> System:
         if self._prefers_conjugate_gradients():
-            kind = ElasticIterativeSystem if problem.columns.is_soft else IterativeSystem
-            return kind(self.marginals, scaling, self._hessian_products(scaling))
-        return DenseSystem(self.marginals, scaling, self._curvature)
+            return iterative_system(self.problem, self.z, marginals, scaling)
+        return DenseSystem(marginals, scaling, cast(self._curvature, scaling.dtype))
 
     def _floor(self) -> PerSource:
         problem, scale = self.problem, self.problem.local_scale.unsqueeze(1)
@@ -170,37 +213,6 @@ class KKTSystem:
         is_large = d > _FEW_MOMENTS and n * m * m * d > _SMALL_SYSTEM
         fits = problem.storage.has_room(newton_bytes(problem.shape, d))
         return not problem.convex.is_linear and (is_large or not fits)
-
-    def _hessian_products(self, scaling: PerPair) -> HessianProducts:
-        problem, features, hessian_times = self.problem, self.problem.features, self._hessian_times
-        products = HessianProducts(
-            lambda density: hessian_times(problem.moments(Dense(density))),
-            features.on_pairs,
-            self._hessian_diagonal(),
-        )
-        if not (problem.convex.is_quadratic and self.marginals.columns.has_potential):
-            return products
-        width = block_width(scaling, products.diagonal)
-        needed = newton_bytes(problem.shape, 0) + block_bytes(problem.shape, width)
-        if not problem.storage.has_room(needed):
-            return products
-        matrix = problem.convex.hessian(self.z)[:, 0]
-        if not features.is_identity:
-            matrix = features.matrix @ matrix @ features.matrix.mT
-        return products._replace(matrix=matrix, width=width)
-
-    def _hessian_diagonal(self) -> PerPair:
-        """An estimate that takes each row's Hessian for a multiple of the identity."""
-        problem, z = self.problem, self.z
-        signs = scrambled(z).sign()
-        multiple = (self._hessian_times(signs.expand_as(z)) * signs).mean(2, keepdim=True)
-        weighted = multiple.clamp(min=0).nan_to_num(0, 0) * problem.b.unsqueeze(1)
-        if problem.features.is_identity:
-            return weighted
-        # A row of a fixed sum can add to one pair only by taking from the rest, which lie around z.
-        centre = problem.rows.least_sum * z
-        distances = pair_distances(centre, problem.features.matrix, z.dtype, by_products=True)
-        return weighted * distances.square()
 
 
 class BarrierKKTSystem(KKTSystem):
@@ -233,9 +245,3 @@ class BarrierKKTSystem(KKTSystem):
         return SparseSystem(
             problem.marginals, self.layout, diagonal, self._curvature, density, self.z, ridge
         )
-
-
-def scrambled(like: torch.Tensor) -> torch.Tensor:
-    """A vector along the last dimension that no structure shares, and that needs no generator."""
-    places = torch.arange(like.shape[-1], device=like.device, dtype=like.dtype)
-    return (places.square() * math.e).cos()

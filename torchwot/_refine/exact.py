@@ -8,17 +8,21 @@ from torchwot._certify import Candidates, Certificate, DualPoint, SolverResult, 
 from torchwot._certify.certificate import certify
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
-from torchwot._refine import face
-from torchwot._refine.face import Point
+from torchwot._problem.kkt import exactness
+from torchwot._refine.newton import finish
+from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
+from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.status import Status
 from torchwot.solvers import SemismoothNewton
 from torchwot.solvers._auto import resuming, solve_with
+from torchwot.solvers._solver import Report, WarmStart
 
-# Relative gaps from which the face is sought, in turn. A tighter one costs steps of a solver, and a
-# looser one steps on the face.
-_FIRST_GAP, _LAST_GAP = 1e-10, 1e-12
-_GAP_OVER_REG = 1e-6  # likewise; with reg a digit costs a few mirror steps, and the face is plain
+# Relative gaps from which Newton's method starts, in turn. A tighter one costs steps of a solver,
+# and a looser one Newton's own.
+_FIRST_GAP, _LAST_GAP = 1e-9, 1e-12
+_GAPS_OVER_REG = 0.03, 1e-6  # likewise; they bound the plan's KL divergence from the optimum
+_LOOSE = 1e-8  # a tolerance; from a tighter one there is little further to go
 _MOST_SHARPENING_STEPS = 1000  # more would help only a cost with a kink, at great length
 
 
@@ -27,39 +31,78 @@ def refusal(problem: Problem) -> str | None:
     return SemismoothNewton()._for(problem)._refusal(problem)
 
 
+def can_be_finished(problem: Problem) -> bool:
+    fits = problem.storage.has_room(newton_bytes(problem.shape, 0))
+    return fits and not (problem.convex.has_kinks or refusal(problem))
+
+
+def solve_for_finishing(
+    problem: Problem,
+    criteria: StoppingCriteria,
+    warm: WarmStart | None,
+    report: Report,
+) -> SolverResult:
+    """As ``"auto"`` does, but on past the tolerance: to stop and start again would cost more."""
+    is_loose = criteria.tol > max(_LOOSE, 4 * torch.finfo(problem.result_dtype).eps)
+    if is_loose and problem.reg:
+        criteria = replace(criteria, overshoots=True)
+    elif is_loose and problem.storage.dtype == torch.float64 and can_be_finished(problem):
+        wide = replace(problem, result_dtype=torch.float64)
+        result = solve_with(None, wide, _sharp_criteria(_FIRST_GAP), warm, report)
+        # Half of the tolerance is left for the rounding of the results.
+        if (result.certificate.gap < criteria.threshold(problem, result.certificate) / 2).all():
+            status = torch.full_like(result.status, Status.CONVERGED)
+            return replace(result, status=status, has_converged=True)
+    return solve_with(None, problem, criteria, warm, report)
+
+
 def exact_solution(problem: Problem, result: SolverResult) -> tuple[Certificate, Point]:
     """For a float64 problem. Where no point is found, the certificate is the best one known."""
     certificate = map_tensors(widened, result.certificate)
-    point = face.guess(problem, certificate)
+    point = Point.of(problem, certificate)
     if refusal(problem):
         return certificate, point
-    state = map_tensors(widened, result.warm_state)
-    first = min(max(_FIRST_GAP, _GAP_OVER_REG * problem.reg / float(problem.scale.amax())), 1e-3)
-    for gap in (first, _LAST_GAP):
-        members = (~point.is_found & (result.status != Status.INFEASIBLE)).nonzero().squeeze(1)
-        if len(members) == len(point.is_found):
-            certificate, point = _sought_from(problem, certificate, state, gap)
-        elif len(members):
-            parts = take(problem, members), take(certificate, members), take(state, members)
-            sharper, found = _sought_from(*parts, gap)
+    is_sought = result.status != Status.INFEASIBLE
+    for criteria in _starts(problem):
+        members = (is_sought & ~point.is_found).nonzero().squeeze(1)
+        if len(members) == 0:
+            break
+        if len(members) == len(is_sought):
+            certificate, point = _sought_from(problem, certificate, result.warm_state, criteria)
+        else:
+            parts = take([problem, certificate, result.warm_state], members)
+            sharper, found = _sought_from(*parts, criteria)
             certificate, point = put(certificate, members, sharper), put(point, members, found)
     return certificate, point
 
 
+def _starts(problem: Problem) -> list[StoppingCriteria]:
+    if not problem.reg:
+        return [_sharp_criteria(_FIRST_GAP), _sharp_criteria(_LAST_GAP)]
+    near = [
+        replace(_sharp_criteria(_FIRST_GAP), atol=share * problem.reg) for share in _GAPS_OVER_REG
+    ]
+    return [*near, _sharp_criteria(_LAST_GAP)]
+
+
+def _sharp_criteria(gap: float) -> StoppingCriteria:
+    return StoppingCriteria(gap, None, _MOST_SHARPENING_STEPS, ignores_offset=True)
+
+
 def _sought_from(
-    problem: Problem, certificate: Certificate, state: object, gap: float
+    problem: Problem, certificate: Certificate, state: object, criteria: StoppingCriteria
 ) -> tuple[Certificate, Point]:
-    """Solve on to this share of the scale, and then finish on the face."""
-    problem = replace(problem, result_dtype=torch.float64)
-    criteria = StoppingCriteria(gap, None, _MOST_SHARPENING_STEPS, ignores_offset=True)
+    """Solve on until these are met, and then finish by Newton's method."""
     if not (certificate.gap <= criteria.threshold(problem, certificate)).all():
-        sharper = solve_with(None, problem, criteria, resuming(problem, certificate, state))
+        warm = resuming(problem, certificate, map_tensors(widened, state))
+        sharper = solve_with(None, replace(problem, result_dtype=torch.float64), criteria, warm)
         is_better = sharper.certificate.gap < certificate.gap
         certificate = choose(is_better, sharper.certificate, certificate)
-    point = face.finish(problem, face.guess(problem, certificate))
+    point = finish(problem, Point.of(problem, certificate))
     plan = Dense(point.density)
     dual = DualPoint(problem.convex.tangent(problem.moments(plan), point.gradient), point.column)
     exact = certify(problem, Candidates([plan], [dual], are_rough=False))
-    noise = 4 * exact.noise + 1e-14 * exact.primal.value.abs() + 1e-9 * problem.local_scale
+    noise = 4 * exact.noise + 1e-14 * exact.primal.value.abs()
+    noise += 100 * exactness(problem) * problem.local_scale
     is_found = point.is_found & (exact.gap <= certificate.gap + noise)
     return choose(is_found, exact, certificate), replace(point, is_found=is_found)

@@ -1,5 +1,6 @@
 """Helpers for records whose tensors all have one leading batch dimension."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -42,6 +43,11 @@ def with_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
 
 def widened(tensor: Tensor) -> Tensor:
     return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def cast(record: Record, dtype: torch.dtype) -> Record:
+    """With all its floating-point tensors in this dtype."""
+    return map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t, record)
 
 
 def per_problem(numbers: Tensor, like: Tensor) -> Tensor:
@@ -97,3 +103,9 @@ def _along_points(index: Tensor, like: Tensor) -> Tensor:
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Inner products along the last dimension."""
     return (first * second).sum(-1)
+
+
+def scrambled(like: Tensor) -> Tensor:
+    """A vector along the last dimension that no structure shares, and that needs no generator."""
+    places = torch.arange(like.shape[-1], device=like.device, dtype=torch.float64)
+    return (places.square() * math.e).cos().to(like.dtype)

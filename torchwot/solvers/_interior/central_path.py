@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from torchwot._linalg.dense import LEAST_WEIGHT, RowBlocks
-from torchwot._linalg.system import RIDGE
+from torchwot._linalg.dense import RowBlocks
+from torchwot._linalg.system import LIMITS, RIDGE
 from torchwot._pairs import Dense, sum_over_pairs
 from torchwot._problem import NormTerm, Problem
 from torchwot._problem.curvature import curvature_at
@@ -156,7 +156,7 @@ def _proximal_weights(problem: Problem) -> PerPair:
     if problem.convex.is_constraint:
         weight = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
     # It charges dπ by its effect on the sums of its column and of its row, where those bind.
-    in_column = weight * problem.a.clamp(min=LEAST_WEIGHT)
+    in_column = weight * problem.a.clamp(min=LIMITS[torch.float64].least_weight)
     in_row = problem.rows.binding(weight * problem.b)
     return in_column.unsqueeze(2) + in_row.unsqueeze(1)
 

@@ -41,6 +41,7 @@ class AscentState:
     iterates: State
     first_check: int
     is_kinked: bool  # as far as is known
+    overshoots: bool
     averages: Averages | None = None
 
 
@@ -62,7 +63,9 @@ class Ascent(Solver[AscentState]):
         iterates = cold_state(problem, task, first_check, self._fixed_length())
         if warm is not None:
             iterates = warmed(problem, task, iterates, warm)
-        return AscentState(task, iterates, first_check, problem.convex.has_kinks)
+        return AscentState(
+            task, iterates, first_check, problem.convex.has_kinks, criteria.overshoots
+        )
 
     def _approach(
         self, problem: Problem, state: AscentState, most: int, report: Report
@@ -74,6 +77,10 @@ class Ascent(Solver[AscentState]):
         )
         is_kinked = state.task.kind == Kind.CALLBACK and (progress.verdict == rules.GAVE_UP).any()
         steps = progress.checked_at.astype(int).tolist()
+        if state.overshoots and (progress.verdict == rules.MET).all():
+            # Under reg, as many steps again double the digits.
+            iterates = driver.advance(state.task, iterates, extra := max(steps))
+            steps = [taken + extra for taken in steps]
         return replace(state, iterates=iterates, is_kinked=bool(is_kinked)), steps
 
     def _advance(self, problem: Problem, state: AscentState, steps: int) -> AscentState:

@@ -1,0 +1,37 @@
+"""A `System` that is prepared and solved in float32, for a caller who refines its answers."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchwot._linalg.system import Marginals, Step, System
+from torchwot._runtime.batch import cast
+from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
+
+
+class NarrowSystem:
+    def __init__(
+        self,
+        form: Callable[[Marginals, PerPair], System],
+        marginals: Marginals,
+        scaling: PerPair,
+        least_scaling: float,
+    ) -> None:
+        """A scaling is raised to the least one, which keeps its products clear of denormals."""
+        raised = scaling.float().clamp_(min=least_scaling)
+        self._system, self._lowering = (
+            form(cast(marginals, torch.float32), raised),
+            scaling / raised,
+        )
+
+    def solve(
+        self,
+        stationarity: PerPair,
+        row: PerSource,
+        column: PerTarget,
+        moments: Moments | None = None,
+    ) -> Step:
+        step = self._system.solve(*cast([stationarity, row, column, moments], torch.float32))
+        multipliers = map(Tensor.double, (step.row, step.column, step.gradient))
+        return Step(step.density.to(torch.float64).mul_(self._lowering), *multipliers)
