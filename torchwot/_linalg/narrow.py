@@ -32,6 +32,8 @@ class NarrowSystem:
         column: PerTarget,
         moments: Moments | None = None,
     ) -> Step:
-        step = self._system.solve(*cast([stationarity, row, column, moments], torch.float32))
+        step = self._system.solve(
+            stationarity.float(), row.float(), column.float(), cast(moments, torch.float32)
+        )
         multipliers = map(Tensor.double, (step.row, step.column, step.gradient))
         return Step(step.density.to(torch.float64).mul_(self._lowering), *multipliers)

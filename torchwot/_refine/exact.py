@@ -70,7 +70,11 @@ def exact_solution(problem: Problem, result: SolverResult) -> tuple[Certificate,
         if len(members) == len(is_sought):
             certificate, point = _sought_from(problem, certificate, result.warm_state, criteria)
         else:
-            parts = take([problem, certificate, result.warm_state], members)
+            parts = (
+                take(problem, members),
+                take(certificate, members),
+                take(result.warm_state, members),
+            )
             sharper, found = _sought_from(*parts, criteria)
             certificate, point = put(certificate, members, sharper), put(point, members, found)
     return certificate, point

@@ -37,8 +37,9 @@ def finish(problem: Problem, point: Point) -> Point:
             dtype = torch.float64
         previous = error[left]
         if len(left) < len(members):
-            parts = [problem, point, violation, members]
-            problem, point, violation, members = take(parts, members.new_tensor(left))
+            index = members.new_tensor(left)
+            problem, point = take(problem, index), take(point, index)
+            violation, members = take(violation, index), members[index]
         step = _step(problem, point, violation, dtype)
         point = conditions.stepped(problem, point, step).with_copies(problem)
     return whole
