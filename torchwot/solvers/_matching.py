@@ -24,31 +24,38 @@ _SAMPLED_ROWS = 5  # more mistake fewer clouds for twins, and cost a pass over y
 _SEPARATION = 4.0  # of the next target, over the twin's distance; less guesses more, and worse
 _FEWEST_TARGETS = 8  # that show a spacing; fewer may be far clusters of one point each
 _MOST_ZERO_LEVEL = 1e-5  # of the scale; a lower one asks for more digits than sparse solvers have
-_NOISE_MARGIN = 30  # under the tolerance; with less, solvers stall in float32
+_WEIGHT_RATIO = 1.25  # between twins, at most; more takes two pictures on one grid for equal
 
 
 def with_twins(problem: Problem, among: int | None = None) -> Problem | None:
     """None, unless a few sources suggest twins, in some problem ``among`` the first so many.
 
-    The distance between twins then no longer passes for the spacing of the points.
+    The distance between twins then no longer passes for the spacing of the points. And as a value
+    near 0 is beyond float32, the problem comes in float64, unless its terms are rounded already.
     """
     x, y = problem.sources, problem.targets
     can_list = problem.storage.is_dense or problem.a.device.type == "cpu"
     if x is None or y is None or x.shape[2] != y.shape[2] or problem.reg or not can_list:
         return None
-    clouds = list(zip(x.numpy(force=True), y.numpy(force=True), strict=True))
-    if not any(_spacing_of_twins(*pair) for pair in clouds[:among]):
+    if not _spacings(problem, among).any():
         return None
-    spacing = np.array([_spacing_of_twins(*pair) for pair in clouds])
-    spacing *= y.shape[1] >= _FEWEST_TARGETS
+    spacing = _spacings(problem) * (y.shape[1] >= _FEWEST_TARGETS)
     share = (SHARE_OF_NEAREST * spacing).clip(max=_MOST_ZERO_LEVEL)
     if problem.convex.has_kinks:  # it is a distance, and not the square of one
         share = (SHARE_OF_NEAREST * np.sqrt(spacing)).clip(max=NEAR_ZERO)
     level = problem.scale * problem.scale.new_tensor(share)
-    return replace(problem, near_zero=problem.zero_level.maximum(level))
+    problem = replace(problem, near_zero=problem.zero_level.maximum(level))
+    is_rounded = problem.linear.matrix is not None or problem.features.is_identity
+    return problem if is_rounded else problem.to(torch.float64)
 
 
-def _spacing_of_twins(x: Array, y: Array) -> float:
+def _spacings(problem: Problem, among: int | None = None) -> Array:
+    assert problem.sources is not None and problem.targets is not None
+    parts = problem.sources, problem.targets, problem.a, problem.b
+    return np.array(list(map(_spacing_of_twins, *(t.numpy(force=True)[:among] for t in parts))))
+
+
+def _spacing_of_twins(x: Array, y: Array, a: Array, b: Array) -> float:
     """A typical squared distance to the next target after the twin, over the mean. Or else 0."""
     found = []
     for source in x[:: -(-len(x) // _SAMPLED_ROWS)]:
@@ -57,6 +64,9 @@ def _spacing_of_twins(x: Array, y: Array) -> float:
         nearest = squares.min()
         following = squares.min(where=squares > nearest, initial=np.inf)
         is_twin = _SEPARATION**2 * nearest < following < np.inf
+        if is_twin:
+            masses = a[(x == source).all(1)].sum(), b[squares == nearest].sum()
+            is_twin = max(masses) <= _WEIGHT_RATIO * min(masses)
         found.append(following / squares.mean() if is_twin else 0.0)
         if found.count(0.0) > 1:
             return 0.0
@@ -68,10 +78,8 @@ def matching(problem: Problem, criteria: StoppingCriteria, report: Report) -> So
     found = run(_Matching(), problem, replace(criteria, max_iter=None), None, report)
     if found.has_converged:
         return found
-    noise = found.floor.maximum(problem.storage.resolution * problem.scale)
-    is_noisy = _NOISE_MARGIN * noise > criteria.threshold(problem, found.certificate)
-    is_noisy &= problem.storage.dtype != torch.float64
-    failure = torch.where(is_noisy, Status.STALLED, Status.MAX_ITER)
+    is_narrow = (_spacings(problem) > 0) & (problem.storage.dtype != torch.float64)
+    failure = found.status.new_tensor(np.where(is_narrow, Status.STALLED, Status.MAX_ITER))
     return replace(found, status=found.status.where(found.status == Status.CONVERGED, failure))
 
 
