@@ -96,6 +96,7 @@ def test_a_batch_may_mix_equal_clouds_with_others():
 def test_an_ordinary_solve_tries_no_matching(monkeypatch):
     monkeypatch.setattr(_auto, "matching", None)
     assert solve(*torch.randn(2, 100, 3)).converged
+    assert solve(*geometries.grid(100), tol=1e-3).converged
 
 
 @pytest.mark.parametrize("cost", [costs.Quadratic(), costs.WeakQuadratic(0.5)], ids=str)
@@ -106,3 +107,24 @@ def test_tiny_weights_cost_no_steps(cost):
     assert tiny.converged and tiny.n_iter <= 1.5 * lifted.n_iter < 300
     assert_close(tiny.value, lifted.value, rtol=3e-3)
     assert_feasible(tiny, a / a.sum(), b / b.sum())
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("cost", "method", "most"),
+    [
+        (costs.Quadratic(), "interior", 20),
+        (costs.WeakQuadratic(0), "interior", 20),
+        (costs.Norm(), "interior", 50),
+        (costs.WeakKernel("distance", 0.5), "newton", 15),
+    ],
+    ids=str,
+)
+def test_nor_do_they_cost_newton_steps(cost, method, most, seed):
+    x, y, a, b = geometries.grid(100, seed)
+    solution = solve(x, y, a, b, cost=cost, method=method, tol=1e-6)
+    assert min(a.min(), b.min()) < 1e-20
+    assert solution.converged and solution.n_iter <= most
+    assert_feasible(solution, *map(torch.from_numpy, (a, b)))
+    if isinstance(cost, costs.WeakQuadratic):
+        assert_brackets(solution, ot.emd2(a, b, ot.dist(x, y)) / 2, 1e-12)

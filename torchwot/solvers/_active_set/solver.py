@@ -46,6 +46,7 @@ _PROXIMAL_CUT = 0.3  # deeper cuts need fewer centres, and more steps for each
 _LEAST_PROXIMAL = 1e-6  # over the scale; a smaller ε loses the rows' digits
 _RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wanders
 _DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
+_LEAST_WEIGHT = 0.1  # of the mean, in the damping; higher is slower to fill the light targets
 _FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
 _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
 
@@ -104,7 +105,8 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         if warm is not None and warm.plan is not None:
             width = max(width, _seen_width(problem, warm.plan.rows()))
         steps = digits * (2 + min(width / 2, 12) * (d <= _FEW_MOMENTS))
-        steps *= 1 + problem.weight_orders  # a light target's potential is slow to settle
+        # A light target's potential is slow to settle, unless `_lifted_weights` damps it.
+        steps *= 1 + min(problem.weight_orders, 1 if problem.features.is_identity else math.inf)
         hessians = 0 if problem.convex.is_quadratic else n * d**2
         time = _timing.step_time(
             problem,
@@ -236,7 +238,13 @@ def _model(problem: Problem, z: Moments) -> tuple[QuadraticModel, PerProblem]:
 
 def _unit(problem: Problem) -> PerTarget:
     """The size of an entry of a sparse kernel, which the proximal term measures moves against."""
-    return (problem.b * min(problem.shape[1:])).clamp(min=1e-100)
+    return _lifted_weights(problem) * min(problem.shape[1:])
+
+
+def _lifted_weights(problem: Problem) -> PerTarget:
+    """Undamped, a light target's potential swings wildly. With few moments it must be free to."""
+    least = _LEAST_WEIGHT / problem.shape[2] if problem.features.is_identity else 1e-100
+    return problem.b.clamp(min=least)
 
 
 def _point(
@@ -264,7 +272,7 @@ def _direction(problem: Problem, state: NewtonState, residual: PerTarget) -> Per
     slack = rows.slack.clamp(0, 1e100).masked_fill_(rows.mass > 0, 0)
     ridge = slack.div_(mass).add_(state.proximal.view(-1, 1, 1)).div_(at_pairs(unit, rows.index))
     per_weight = (_DAMPING * mass[:, 0] + 1e-10) / problem.scale.unsqueeze(1)
-    damping = per_weight * problem.b.clamp(min=1e-100)
+    damping = per_weight * _lifted_weights(problem)
     with kernel_for(problem, rows.width) as kernel:
         return kernel.newton_step(state.model, problem.a, rows, ridge, damping, residual)
 

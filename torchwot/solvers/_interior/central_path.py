@@ -1,4 +1,4 @@
-"""Points near the central path ``π_ij S_ij = μ (w_i + w_j)``, for the barrier's weights w."""
+"""Points near the central path ``π_ij S_ij = μ w_ij``, for the barrier's weights w."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
@@ -21,6 +21,9 @@ from torchwot.solvers._solver import WarmStart
 _SLACK_UNIT = 0.03
 _WOTUK_SLACK_UNIT = 1.0
 _COLD_SLACK = 2.0  # over the scale; more centres the start better, at a higher μ
+_LIGHT = 0.1  # of the heaviest weight; higher starts ordinary uneven weights further from the plan
+_MOST_STRENGTH = 30.0  # of a light point's barrier; more holds it back until μ is very small
+_POWER_OF_A_CONE = 0.1  # at which its strength goes on growing; at 0 light rows block the steps
 _LEAST_MU = 1e-20  # over the scale; steps below it gain no digit, and end in overflow
 _PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
 _KINKED_PROXIMAL_WEIGHT = 1e-5  # a row at its kink is as stiff as a martingale's
@@ -50,7 +53,7 @@ class InteriorState:
     ridge: PerProblem
     term: Any  # what h keeps: its `ConstantCurvature`, each row's damping, or a norm's `Cones`
     # These stay as they start.
-    barrier_weights: PerPair  # w_i + w_j, whose mean is 1
+    barrier_weights: PerPair  # w, whose mean is 1
     proximal: PerPair  # ρ
     least_mu: PerProblem
     is_warm: bool = False
@@ -61,7 +64,7 @@ def cold_start(problem: Problem) -> InteriorState:
     convex, z, cones = problem.convex, problem.product_moments(), None
     gradient, column = convex.tangent(z).gradient, problem.initial_potential
     if isinstance(convex, NormTerm):
-        weights = _barrier_weights(problem.a)
+        weights = _barrier_weights(problem.a, _POWER_OF_A_CONE)
         cones = Cones.around(z - convex.required, convex.p, problem.scale, weights)
         gradient, column = cones.gradient, torch.zeros_like(column)
     row, column = _feasible_potentials(problem, gradient, column)
@@ -70,7 +73,7 @@ def cold_start(problem: Problem) -> InteriorState:
     row_margin, column_margin = (margin * side for side in _side_weights(problem))
     margins = row_margin.unsqueeze(2) + column_margin.unsqueeze(1)
     slack += margins
-    density = torch.ones_like(slack)
+    density = _lightness(problem)
     if convex.is_constraint or problem.linear.avoided is not None:
         # Few plans may be feasible, and steps reach one far more surely from above all of them.
         a, b = problem.a.unsqueeze(2), problem.b.unsqueeze(1)
@@ -86,12 +89,11 @@ def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorS
     gradient = warm.dual.tangent.gradient
     row, column = _feasible_potentials(problem, gradient, warm.dual.potential)
     slack = problem.reduced_costs(gradient, row, column).rows()
-    row_weights, column_weights = _side_weights(problem)
     # With a varying Hessian, μ waits for the potentials anyway, and may start lower.
     mu = (warm.gap * (1.0 if problem.convex.is_quadratic else 0.1)).clamp(
         1e-14 * problem.scale, problem.scale
     )
-    product = per_problem(mu, slack) * (row_weights[:, :, None] + column_weights[:, None])
+    product = per_problem(mu, slack) * _pair_weights(problem)
     if problem.reg:
         # The barrier holds up the pairs that the entropy alone would leave all but empty.
         density = density.maximum(product / (slack.clamp(min=0) + problem.reg))
@@ -114,7 +116,6 @@ def _state(
     gradient: Moments,
 ) -> InteriorState:
     z, complementarity = problem.moments(Dense(density)), density * slack
-    row_weights, column_weights = _side_weights(problem)
     return InteriorState(
         point=torch.stack([density, slack], 1),
         kernel=density * problem.b.unsqueeze(1),
@@ -124,7 +125,7 @@ def _state(
         column=column,
         moments=z,
         ridge=torch.full_like(problem.scale, RIDGE),
-        barrier_weights=row_weights.unsqueeze(2) + column_weights.unsqueeze(1),
+        barrier_weights=_pair_weights(problem),
         proximal=_proximal_weights(problem),
         least_mu=_LEAST_MU * problem.scale,
         term=_constant_curvature(problem, z)
@@ -161,6 +162,25 @@ def _proximal_weights(problem: Problem) -> PerPair:
     return in_column.unsqueeze(2) + in_row.unsqueeze(1)
 
 
+def _pair_weights(problem: Problem) -> PerPair:
+    row, column = _side_weights(problem)
+    weights = _lightness(problem).mul_(row.unsqueeze(2) + column.unsqueeze(1))
+    return weights.div_(per_problem(sum_over_pairs(problem.a, weights, problem.b), weights))
+
+
+def _lightness(problem: Problem) -> PerPair:
+    """1, or for two light points a density that is in proportion to the most they could have.
+
+    That is ``1 / max(a_i, b_j)``. A step can cut a density by any factor, but hardly triples one,
+    so from the product plan each order of magnitude among the weights would cost several steps.
+    """
+    a, b = (
+        (_LIGHT * weights.amax(1, keepdim=True) / weights).where(weights > 0, 1.0).clamp_(min=1)
+        for weights in (problem.a, problem.b)
+    )
+    return torch.minimum(a.unsqueeze(2), b.unsqueeze(1))
+
+
 def _side_weights(problem: Problem) -> tuple[PerSource, PerTarget]:
     """The sides that bind share the barrier."""
     if problem.rows.is_exact:
@@ -168,8 +188,9 @@ def _side_weights(problem: Problem) -> tuple[PerSource, PerTarget]:
     return torch.zeros_like(problem.a), _barrier_weights(problem.b)
 
 
-def _barrier_weights(weights: Tensor) -> Tensor:
+def _barrier_weights(weights: Tensor, further_power: float = 0.0) -> Tensor:
     """Light points get a stronger barrier. They are tossed about, and would cut steps short."""
     heaviest = weights.amax(1, keepdim=True)
-    strength = torch.where(weights > 0, heaviest / weights, 1.0).sqrt().clamp(max=1e8)
+    ratio = torch.where(weights > 0, heaviest / weights, 1.0)
+    strength = ratio.sqrt().clamp(max=_MOST_STRENGTH) * ratio**further_power
     return strength / dot(weights, strength).unsqueeze(1)

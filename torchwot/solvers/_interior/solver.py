@@ -58,7 +58,6 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         """A step for each digit and each doubling of the size, or half from a near start."""
         (_, n, m), d = problem.shape, problem.features.count
         steps = (digits + math.log2(n * m + 1) / 2) * (0.5 if warm else 1)
-        steps *= 1 + min(problem.weight_orders, 15) / 5  # light points cut steps short
         rows = n * (d + 1)  # of the matrix whose Gram matrix is factored
         time = _timing.step_time(
             problem,
