@@ -164,7 +164,9 @@ def _proximal_weights(problem: Problem) -> PerPair:
 
 def _pair_weights(problem: Problem) -> PerPair:
     row, column = _side_weights(problem)
-    weights = _lightness(problem).mul_(row.unsqueeze(2) + column.unsqueeze(1))
+    weights = row.unsqueeze(2) + column.unsqueeze(1)
+    if not problem.convex.is_constraint:  # that starts above every plan, and may have no interior
+        weights *= _lightness(problem)
     return weights.div_(per_problem(sum_over_pairs(problem.a, weights, problem.b), weights))
 
 
