@@ -20,7 +20,7 @@ from experiments.benchmarks import geometries, harness
 from torchwot import costs
 
 # Some lie just below and just above the sizes at which a solve changes its ways.
-SIZES = (10, 40, 50, 100, 340, 400, 1000, 2000, 3200, 5700, 6000, 12_000, 30_000, 100_000)
+SIZES = (10, 40, 100, 340, 400, 1000, 1400, 2000, 4000, 5700, 6000, 12_000, 30_000, 100_000)
 COSTS = {
     "quadratic": costs.Quadratic(),
     "weak": costs.WeakQuadratic(0.5),
@@ -28,6 +28,7 @@ COSTS = {
     "linear": costs.Linear("sqeuclidean"),
     "kernel": costs.WeakKernel("distance", 0.5),
     "user": costs.Barycentric(lambda x, z: (x - z).square().sum(-1)),
+    "ces": costs.CES(),
 }
 DATA = {draw.__name__: draw for draw in geometries.GEOMETRIES}
 TOL = 1e-3
@@ -81,7 +82,10 @@ def measured(use, problem, cost, limit):
 def walk(use, draw, cost, sizes, limit):
     found = {}
     for n in sizes:
-        problem = harness.tensors(draw(n), "cpu", torch.float32)
+        x, y, a, b = harness.tensors(draw(n), "cpu", torch.float32)
+        if isinstance(cost, costs.CES):  # a firm has a productivity, and skills are positive
+            x, y = torch.cat([torch.ones(len(x), 1), x.abs() + 0.1], 1), y.abs() + 0.1
+        problem = x, y, a, b
         if (measure := measured(use, problem, cost, limit)) is None:
             break
         found[n] = measure
