@@ -1,5 +1,7 @@
 import numpy as np
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def double(values, **options):
@@ -74,3 +76,22 @@ def assert_feasible(solution, a, b, unnormalized=False):
     assert_close(plan.sum(-1), solution.marginal_a, atol=slack)
     if not unnormalized:
         assert_close(plan.sum(-1), a, atol=slack)
+
+
+class LiveBytes(TorchDispatchMode):
+    """The most memory that the tensors made under it have held at once."""
+
+    def __init__(self, least=0):
+        super().__init__()
+        self.least, self.sizes, self.peak = least, {}, 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple) else [result]:
+            # Bytes are the block that tunes the allocator, which is never touched.
+            is_counted = torch.is_tensor(tensor) and tensor.dtype != torch.uint8
+            if is_counted and (storage := tensor.untyped_storage()).nbytes() >= self.least:
+                self.sizes = {ref: size for ref, size in self.sizes.items() if not ref.expired()}
+                self.sizes[StorageWeakRef(storage)] = storage.nbytes()
+                self.peak = max(self.peak, sum(self.sizes.values()))
+        return result

@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import assert_close, random_problem
 from torchwot import WOTLoss, costs, solve
-from torchwot._api import run
+from torchwot._api import storage
 from torchwot.solvers._multiscale import solver as multiscale
 
 COST = costs.WeakQuadratic(0.5)
@@ -13,8 +13,8 @@ COST = costs.WeakQuadratic(0.5)
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(run, "_SPARSE_FROM_PAIRS", {2: 0})
-    monkeypatch.setattr(run, "_SORT_FROM_PAIRS", 0)
+    monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", {2: 0})
+    monkeypatch.setattr(storage, "_SORT_FROM_PAIRS", 0)
     monkeypatch.setattr(multiscale, "_FEWEST_PAIRS", 0)
 
 

@@ -2,11 +2,10 @@
 
 import pytest
 import torch
-from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments.benchmarks.operations import Copies, Operations, Tally
-from tests.helpers import random_market, random_problem, squared_distances
+from tests.helpers import LiveBytes, random_market, random_problem, squared_distances
 from torchwot import MemoryLimitError, WOTLayer, costs, set_memory_limit, solve
 from torchwot._gradients import optimum
 from torchwot._kernels import active_sets
@@ -94,25 +93,6 @@ def test_the_exact_finish_reads_the_device_once_in_several_pivots(monkeypatch):
     assert found[0][1].is_found.all()
     assert 0 < pivots < 1000  # which a single row in circles would use up
     assert reads <= 0.6 * pivots
-
-
-class LiveBytes(TorchDispatchMode):
-    """The most memory that the tensors made under it have held at once."""
-
-    def __init__(self):
-        super().__init__()
-        self.sizes, self.peak = {}, 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        for tensor in result if isinstance(result, tuple) else [result]:
-            # Bytes are the block that tunes the allocator, which is never touched.
-            if torch.is_tensor(tensor) and tensor.dtype != torch.uint8:
-                storage = tensor.untyped_storage()
-                self.sizes[StorageWeakRef(storage)] = storage.nbytes()
-        self.sizes = {ref: size for ref, size in self.sizes.items() if not ref.expired()}
-        self.peak = max(self.peak, sum(self.sizes.values()))
-        return result
 
 
 @pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")

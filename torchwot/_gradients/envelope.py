@@ -15,9 +15,12 @@ from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import Solved
 from torchwot._problem.marginals import relative_entropy
 from torchwot._runtime.batch import dot, per_problem
+from torchwot._runtime.memory import first_order_bytes, require_memory
 from torchwot._runtime.modes import full_precision
 from torchwot._runtime.status import Status
 from torchwot._runtime.transforms import one_at_a_time
+
+_GRAPH_OVER_SOLVE = 1.25  # in memory, as measured
 
 
 def with_envelope_gradient(
@@ -88,14 +91,18 @@ def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
 
 def _differentiable_rates(solved: Solved, inputs: Inputs) -> Inputs:
     """The value's derivative in each input, as a function of the inputs in its turn."""
+    problem = solved.problem
+    if inputs.pair_cost is not None:  # its rate and the graph of that are n × m too
+        needed = _GRAPH_OVER_SOLVE * first_order_bytes(problem.shape, problem.storage.dtype, False)
+        require_memory(needed, problem.a.device, "the graph of this gradient", "Use fewer points")
     with torch.no_grad():
-        rates = _gradients(solved, inputs, torch.ones_like(solved.problem.a[:, :1]))
+        rates = _gradients(solved, inputs, torch.ones_like(problem.a[:, :1]))
         if inputs.gradient is not None:
             # The derivative of h in x is taken at moments that move, and that passes through ∇h.
             rates = rates._replace(gradient=torch.zeros_like(inputs.gradient))
     rules: dict[str, Rule] = {
         "a": lambda variation: variation.potential_a,
-        "b": attrgetter("dual_term" if solved.problem.columns.is_soft else "potential_b"),
+        "b": attrgetter("dual_term" if problem.columns.is_soft else "potential_b"),
         "pair_cost": lambda variation: variation.plan,
         "features": lambda variation: variation.pull_on_targets,
         "required_moments": lambda variation: -variation.weighted_gradient,

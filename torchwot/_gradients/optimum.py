@@ -11,7 +11,7 @@ from torchwot._pairs import Dense
 from torchwot._problem import Problem
 from torchwot._problem.kkt import KKTSystem, exactness, factoring_dtype
 from torchwot._refine import face
-from torchwot._refine.exact import exact_solution, refusal
+from torchwot._refine.exact import exact_solution, refusal, with_reserve
 from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, scrambled
 from torchwot._runtime.shapes import PerPair, PerProblem
@@ -146,6 +146,7 @@ def find_optimum(
     problem: Problem, result: SolverResult, batch_shape: tuple[int, ...]
 ) -> tuple[Optimum, Certificate]:
     """For a float64 problem. The certificate is that of the exact point, or the best one known."""
+    problem = with_reserve(problem)
     (certificate, point), lack = exact_solution(problem, result), refusal(problem)
     diagonal = point.diagonal(problem)
     if not point.is_found.all():

@@ -12,7 +12,7 @@ from torchwot._gradients.line import is_sortable
 from torchwot._gradients.solved import Solved
 from torchwot._problem import Problem, QuadraticTerm, Tangent, rebuilt_in_float64
 from torchwot._refine.replies import best_reply, without_empty_targets
-from torchwot._runtime.memory import first_order_bytes
+from torchwot._runtime.memory import first_order_bytes, newton_bytes
 from torchwot._runtime.shapes import PerSource, PerTarget
 
 _REPLY_TOL = 1e-3  # the error of a value is about its square; a tighter one takes more steps
@@ -45,7 +45,8 @@ def price_padding(
 
     if may_grow and given.convex.is_linear:
         return torch.where(has_row, u, 0.0), v
-    fits = problem.storage.has_room(first_order_bytes(problem.shape, torch.float32, False))
+    needed = first_order_bytes(problem.shape, torch.float32, False)
+    fits = problem.storage.has_room(newton_bytes(problem.shape, 0) if problem.reg else needed)
     wants_reply &= fits and not given.convex.is_linear
     if tight and is_sortable(problem):
         own_value = _reply_on_line(given, v)

@@ -12,9 +12,8 @@ from torchwot._gradients.optimum import Optimum, find_optimum
 from torchwot._gradients.sparse import sparse_optimum
 from torchwot._pairs import Sparse
 from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
-from torchwot._refine.exact import can_be_finished
+from torchwot._refine.exact import can_be_finished, require_room
 from torchwot._runtime.batch import choose, map_tensors, widened
-from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 from torchwot.solvers._multiscale.solver import in_storage
@@ -92,8 +91,7 @@ class Solved:
                 return sparse_optimum(problem, self.result, self.clouds.batch_shape)
         if not problem.storage.is_dense:
             raise NotImplementedError(STREAMED_GRADIENT)
-        advice = "Differentiate the value alone, or use fewer points"
-        require_memory(newton_bytes(problem.shape, 0), problem.a.device, "this derivative", advice)
+        require_room(problem)
         with torch.no_grad():
             solved = self._in_float64()
             return find_optimum(solved.problem, self.result, self.clouds.batch_shape)[0]

@@ -24,6 +24,7 @@ class Storage:
     dtype: torch.dtype
     device: torch.device
     batch_size: int  # as it started, so that blocks stay the same as problems leave
+    reserved: float = 0.0  # bytes of the memory limit that are spoken for
 
     is_dense: ClassVar[bool] = True
 
@@ -56,7 +57,7 @@ class Storage:
 
     def has_room(self, needed: float) -> bool:
         """Whether whole matrices of this many bytes may be formed."""
-        return needed <= memory_limit(self.device)
+        return needed + self.reserved <= memory_limit(self.device)
 
     def block_rows(self, n: int, m: int) -> int:
         """How many rows of a matrix may be formed at once."""

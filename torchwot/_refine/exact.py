@@ -12,7 +12,7 @@ from torchwot._problem.kkt import exactness
 from torchwot._refine.newton import finish
 from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
-from torchwot._runtime.memory import newton_bytes
+from torchwot._runtime.memory import derivative_bytes, newton_bytes, require_memory
 from torchwot._runtime.status import Status
 from torchwot.solvers import SemismoothNewton
 from torchwot.solvers._auto import resuming, solve_with
@@ -31,7 +31,20 @@ def refusal(problem: Problem) -> str | None:
     return SemismoothNewton()._for(problem)._refusal(problem)
 
 
+def with_reserve(problem: Problem) -> Problem:
+    """Its solvers and systems then leave room for a derivative."""
+    reserved = derivative_bytes(problem.shape, problem.features.is_identity)
+    return replace(problem, storage=replace(problem.storage, reserved=reserved))
+
+
+def require_room(problem: Problem) -> None:
+    needed = newton_bytes(problem.shape, 0) + with_reserve(problem).storage.reserved
+    advice = "Differentiate the value alone, or use fewer points"
+    require_memory(needed, problem.a.device, "this derivative", advice)
+
+
 def can_be_finished(problem: Problem) -> bool:
+    problem = with_reserve(problem)
     fits = problem.storage.has_room(newton_bytes(problem.shape, 0))
     return fits and not (problem.convex.has_kinks or refusal(problem))
 
@@ -47,7 +60,7 @@ def solve_for_finishing(
     if is_loose and problem.reg:
         criteria = replace(criteria, overshoots=True)
     elif is_loose and problem.storage.dtype == torch.float64 and can_be_finished(problem):
-        wide = replace(problem, result_dtype=torch.float64)
+        wide = replace(with_reserve(problem), result_dtype=torch.float64)
         result = solve_with(None, wide, _sharp_criteria(_FIRST_GAP), warm, report)
         # Half of the tolerance is left for the rounding of the results.
         if (result.certificate.gap < criteria.threshold(problem, result.certificate) / 2).all():

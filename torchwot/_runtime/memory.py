@@ -20,7 +20,7 @@ class MemoryLimitError(MemoryError, ValueError):
 
 
 def set_memory_limit(limit: float | None) -> float | None:
-    """Set the most memory, in bytes, that one solve may use for arrays of size n × m.
+    """Set the most memory, in bytes, that one solve or its derivative may use for n × m arrays.
 
     ``None``, the default, means half of the memory of the inputs' device, or of the container,
     and on a GPU no more than is free.
@@ -87,6 +87,12 @@ def sparse_newton_bytes(shape: tuple[int, int, int], moments: int) -> float:
     """The peak of a semismooth Newton solve, with a Hessian in this many moments for each row."""
     size, n, m = shape
     return 8 * size * (12 * n * m + 3 * min(m, 4 * n) ** 2 + 6 * n * moments**2)
+
+
+def derivative_bytes(shape: tuple[int, int, int], whole_kernel: bool) -> float:
+    """What a derivative holds beside a Newton system: the solution, its changes, and the graph."""
+    size, n, m = shape
+    return 8 * size * m * (12 * n + (16 * n + 16 * m) * whole_kernel)
 
 
 def keep_freed_memory() -> None:

@@ -15,6 +15,7 @@ from torchwot._problem import Problem, Tangent
 from torchwot._problem.problem import NEAR_ZERO
 from torchwot._problem.scale import SHARE_OF_NEAREST
 from torchwot._runtime.batch import entries, totals
+from torchwot._runtime.memory import first_order_bytes
 from torchwot._runtime.shapes import Array, PerSource, PerTarget
 from torchwot._runtime.status import Status
 from torchwot.solvers._loop import run
@@ -34,10 +35,9 @@ def with_twins(problem: Problem, among: int | None = None) -> Problem | None:
     near 0 is beyond float32, the problem comes in float64, unless its terms are rounded already.
     """
     x, y = problem.sources, problem.targets
-    can_list = problem.storage.is_dense or problem.a.device.type == "cpu"
-    if x is None or y is None or x.shape[2] != y.shape[2] or problem.reg or not can_list:
+    if x is None or y is None or x.shape[2] != y.shape[2] or problem.reg:
         return None
-    if not _spacings(problem, among).any():
+    if not (_spacings(problem, among).any() and _can_hold_a_plan(problem)):
         return None
     spacing = _spacings(problem) * (y.shape[1] >= _FEWEST_TARGETS)
     share = (SHARE_OF_NEAREST * spacing).clip(max=_MOST_ZERO_LEVEL)
@@ -47,6 +47,12 @@ def with_twins(problem: Problem, among: int | None = None) -> Problem | None:
     problem = replace(problem, near_zero=problem.zero_level.maximum(level))
     is_rounded = problem.linear.matrix is not None or problem.features.is_identity
     return problem if is_rounded else problem.to(torch.float64)
+
+
+def _can_hold_a_plan(problem: Problem) -> bool:
+    if not problem.storage.is_dense:
+        return problem.a.device.type == "cpu"  # as a list
+    return problem.storage.has_room(first_order_bytes(problem.shape, torch.float64, False))
 
 
 def _spacings(problem: Problem, among: int | None = None) -> Array:
