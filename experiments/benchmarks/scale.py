@@ -159,13 +159,9 @@ def market(arguments):
 
 def wage_gradient(x, *rest, **options):
     found = certified(x.clone().requires_grad_(), *rest, **options)
-    try:
+    with warnings.catch_warnings(record=True, action="always") as doubts:
         found.potential_b.square().mean().backward()
-    except RuntimeError as error:
-        if "did not settle" not in str(error):
-            raise
-        return "refused"
-    return "settled"
+    return "not unique" if doubts else "exact"
 
 
 def line(arguments):

@@ -14,6 +14,7 @@ COST = costs.WeakQuadratic(0.5)
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
     monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", {2: 0})
+    monkeypatch.setattr(storage, "_FINISH_SPARSE_FROM_PAIRS", {2: 0})
     monkeypatch.setattr(storage, "_SORT_FROM_PAIRS", 0)
     monkeypatch.setattr(multiscale, "_FEWEST_PAIRS", 0)
 
@@ -22,7 +23,7 @@ def stored(x, y, a=None, b=None, cost=COST, **options):
     return solve(x, y, a, b, cost=cost, method="interior", tol=1e-10, **options)
 
 
-def test_a_loss_forms_no_plan_until_its_second_derivative(monkeypatch):
+def test_a_loss_forms_no_plan_and_has_its_second_derivative(monkeypatch):
     inputs = [tensor.requires_grad_() for tensor in random_problem(0, 12, 15)]
 
     def curvature(gradients):
@@ -36,6 +37,24 @@ def test_a_loss_forms_no_plan_until_its_second_derivative(monkeypatch):
     expected = curvature(torch.autograd.grad(stored(*inputs).value, inputs, create_graph=True))
     for found, wanted in zip(curvature(gradients), expected, strict=True):
         assert_close(found, wanted, atol=1e-4 * float(wanted.abs().max()))
+
+
+@pytest.mark.parametrize("is_found", [True, False])
+def test_a_layer_needs_the_whole_plan_only_if_the_sparse_finish_fails(monkeypatch, is_found):
+    x, y, a, b = inputs = [tensor.requires_grad_() for tensor in random_problem(3, 12, 15)]
+    weights = torch.arange(12 * 15).double().cos().view(12, 15)
+
+    def gradients(solution):
+        loss = (solution.plan * weights).sum() + solution.barycenters.sin().sum()
+        return torch.autograd.grad(loss, inputs)
+
+    expected = gradients(stored(*inputs))
+    if is_found:
+        monkeypatch.setattr("torchwot._pairs.Dense.__init__", None)
+    else:
+        monkeypatch.setattr("torchwot.solvers._multiscale.path.finish", lambda _: None)
+    for found, wanted in zip(gradients(solve(x, y, a, b, cost=COST)), expected, strict=True):
+        assert_close(found, wanted, atol=1e-7)
 
 
 @pytest.mark.parametrize("unnormalized", [False, True])

@@ -96,13 +96,6 @@ def test_a_distance_has_the_value_and_gradients_of_pot(name, power):
         assert_close(ours, theirs, atol=1e-10)
 
 
-def test_a_large_euclidean_solve_refuses_other_derivatives():
-    x, y, _, _ = random_problem(0, 500, 500, 1)
-    solution = solve(x, y.requires_grad_(), cost=costs.Linear("euclidean"))
-    with pytest.raises(NotImplementedError, match="solved by sorting"):
-        solution.barycenters.sum().backward()
-
-
 OUTPUTS = {
     "barycenters": lambda solution, inputs: [solution.barycenters],
     "potentials": lambda solution, inputs: [solution.potential_a, solution.potential_b],
@@ -134,6 +127,23 @@ def test_derivatives_are_those_of_finite_differences(output, gamma, n, m):
         warnings.filterwarnings("ignore", "padded points")
         (found,) = torch.autograd.grad(loss(zero), zero)
     assert_close(found, (loss(step) - loss(-step)) / 2e-8, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("cost", COSTS[-4:], ids=repr)
+def test_a_large_distance_has_every_derivative_too(output, cost):
+    """Where many plans are optimal, they are those of the sorted one."""
+    inputs = random_problem(1, 300, 440, 1, batch=(2,))
+    generator = torch.Generator().manual_seed(0)
+    moves = [t * torch.randn(t.shape, generator=generator) for t in inputs]
+
+    def loss(step):
+        moved = [t + step * move for t, move in zip(inputs, moves, strict=True)]
+        return sum(t.sin().sum() for t in OUTPUTS[output](solve(*moved, cost=cost), moved))
+
+    zero, step = (torch.tensor(t, dtype=torch.float64, requires_grad=True) for t in (0, 1e-8))
+    (found,) = torch.autograd.grad(loss(zero), zero)
+    assert_close(found, (loss(step) - loss(-step)) / 2e-8, rtol=1e-5, atol=1e-4)
 
 
 def bumps(n):

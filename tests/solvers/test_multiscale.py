@@ -19,10 +19,11 @@ from tests.helpers import (
     squared_error,
 )
 from torchwot import costs, solve
-from torchwot._api import report
+from torchwot._api import report, storage
 from torchwot._kernels.numba import support
 from torchwot._pairs import Factored, Sparse
 from torchwot.solvers import Multiscale
+from torchwot.solvers._multiscale import path
 from torchwot.solvers._multiscale.path import Path
 from torchwot.solvers._timing import Forecast
 
@@ -111,27 +112,27 @@ def test_pixels_of_next_to_no_weight_do_not_hold_it_up(cost):
 
 
 def test_large_clouds_never_visit_all_pairs(monkeypatch):
+    monkeypatch.setattr(storage, "_STREAM_FROM_PAIRS", 2**20)
     for name in ("rows", "blocks"):
         monkeypatch.setattr(Factored, name, None)
         monkeypatch.setattr(Sparse, name, None)
-    x, y, a, b = (t.float() for t in random_problem(0, 3000, 12_000))
+    x, y, a, b = (t.float() for t in random_problem(0, 600, 2400))
     solution = solve(x.requires_grad_(), y, a, b, tol=1e-2)
     plan = solution.sparse_plan.detach()
     assert solution.converged and plan.is_coalesced() and plan.dtype == torch.float32
-    assert len(plan.values()) <= 8 * (3000 + 12_000)
+    assert len(plan.values()) <= 8 * (600 + 2400)
     assert_close(plan.sum(0).to_dense(), b, rtol=1e-5)
     assert_close(plan @ y, a[:, None] * solution.barycenters, atol=1e-8)
     # Moving all the sources together moves no barycenter.
-    with pytest.warns(torchwot.GradientWarning, match="smoothed problem"):
-        (gradient,) = torch.autograd.grad((a * solution.barycenters[:, 0].sin()).sum(), x)
+    (gradient,) = torch.autograd.grad((a * solution.barycenters[:, 0].sin()).sum(), x)
     assert gradient.sum(0).norm() <= 1e-4 * gradient.abs().sum()
 
 
 def test_a_dense_method_takes_over_where_the_sparse_one_runs_out_of_digits(monkeypatch):
     advance = Path.advance
 
-    def until_near(path):
-        return advance(path) if path.gap > 1e-8 else setattr(path, "_idle", 100)
+    def until_near(self):
+        return advance(self) if self.gap > 1e-8 else setattr(self, "_idle", 100)
 
     monkeypatch.setattr(Path, "advance", until_near)
     monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 0))
@@ -163,39 +164,69 @@ def test_gradients_match_finite_differences(generate, options):
     for loss, slope in zip(losses(0, "multiscale", 1e-4), expected, strict=True):
         gradients = torch.autograd.grad(loss, inputs, retain_graph=True)
         found = sum((g * move).sum() for g, move in zip(gradients, moves, strict=True))
-        assert_close(found, slope, rtol=1e-2, atol=1e-3)
+        assert_close(found, slope, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize(("generate", "options"), [SMOOTH[0], SMOOTH[1], SMOOTH[3]])
-def test_each_point_has_its_gradient_to_one_percent_at_the_default_tolerance(generate, options):
-    x, y, a, b = generate(1, 70, 200)
+def steep_weights(seed, n, m):
+    x, y, _, _ = random_problem(seed, n, m)
+    return x, y, *((-3 * (t - t.mean(0)).square().sum(1)).softmax(0) for t in (x, y))
+
+
+def far_apart(seed, n, m):
+    x, y, a, b = random_problem(seed, n, m)
+    return x, y + 1000, a, b
+
+
+@pytest.mark.parametrize(
+    ("generate", "options"),
+    [*SMOOTH[:2], SMOOTH[3], (steep_weights, SMOOTH[1][1]), (far_apart, {})],
+)
+def test_each_point_has_the_gradient_of_the_dense_exact_solution(generate, options):
+    problem = generate(1, 70, 200)
 
     def gradients(method):
-        inputs = [t.clone().requires_grad_() for t in (x, y)]
-        solution = solve(*inputs, a, b, method=method, **options)
-        return torch.autograd.grad(solution.barycenters.sin().sum(), inputs)
+        x, y, a, b = inputs = [t.clone().requires_grad_() for t in problem]
+        solution = solve(*inputs, method=method, tol=1e-3, **options)
+        slopes = torch.autograd.grad(solution.value, (x, y), create_graph=True)
+        skills = solution.plan @ y / a[:, None]
+        for output in (
+            solution.barycenters,
+            solution.potential_b,
+            skills,
+            torch.cat([t.flatten() for t in slopes]),
+        ):
+            loss = output.flatten() @ torch.arange(output.numel()).double().cos()
+            found = torch.autograd.grad(loss, inputs, retain_graph=True)
+            yield from (*found[:2], a * found[2], b * found[3])
 
     for found, exact in zip(gradients("multiscale"), gradients("interior"), strict=True):
-        assert_close(found, exact, atol=0.01 * exact.abs().max())
+        assert_close(found, exact, atol=1e-5 * float(exact.detach().abs().max()) + 1e-9)
 
 
-def test_a_gradient_that_does_not_settle_is_refused_and_the_advice_works(monkeypatch):
-    monkeypatch.setattr(Path, "tighten", lambda *_: None)
+def test_a_gradient_is_refused_without_the_exact_solution_and_the_advice_works(monkeypatch):
+    monkeypatch.setattr(path, "finish", lambda _: None)
     x, y, a, b = random_problem(0, 20, 30)
     solution = solve(x.requires_grad_(), y, a, b, method="multiscale")
-    with pytest.raises(RuntimeError, match="did not settle to within 1%"):
-        solution.barycenters.sin().sum().backward(retain_graph=True)
+    for output in (solution.barycenters, solution.plan @ y):
+        with pytest.raises(RuntimeError, match="exact solution was not found"):
+            output.sin().sum().backward(retain_graph=True)
     solution.value.backward()
     with pytest.warns(torchwot.GradientWarning, match="smoothed problem"):
         solve(x, y, a, b, method="multiscale", tol=1e-3).barycenters.sin().sum().backward()
 
 
-def test_the_plan_refuses_a_gradient():
-    x, y, a, b = random_problem(0)
+def test_a_loss_that_depends_on_the_choice_of_plan_is_warned_of():
+    x, y, a, b = random_problem(0, 20, 30)
     solution = solve(x.requires_grad_(), y, a, b, method="multiscale")
-    for plan in (solution.plan, solution.sparse_plan):
-        with pytest.raises(NotImplementedError, match="no derivative of its plan"):
-            plan.sum().backward()
+    with pytest.warns(torchwot.GradientWarning, match="not unique"):
+        (100 * solution.plan).sin().sum().backward()
+
+
+def test_a_kink_is_announced():
+    x = random_problem(0, 30, 30)[0]
+    solution = solve(x.clone().requires_grad_(), x, method="multiscale", atol=1e-9)
+    with pytest.warns(torchwot.GradientWarning, match="at a kink"):
+        solution.barycenters.sin().sum().backward()
 
 
 def test_a_dense_solution_has_a_sparse_plan_too():
@@ -230,8 +261,8 @@ def test_an_early_stop_is_feasible_and_ignores_the_default_device():
 def test_it_shows_progress_and_lets_an_interrupt_through(monkeypatch, capsys):
     rounds, advance = [], Path.advance
 
-    def interrupted(path):
-        rounds.append(advance(path))
+    def interrupted(self):
+        rounds.append(advance(self))
         if len(rounds) == 3:
             raise KeyboardInterrupt
 

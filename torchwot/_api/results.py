@@ -13,7 +13,6 @@ from torchwot._gradients.guards import without_derivative
 from torchwot._gradients.implicit import Outputs, with_implicit_gradient, with_variation
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
-from torchwot._gradients.settling import Grades, can_settle, settled, with_refusals
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
 from torchwot._refine.gibbs import in_gibbs_form
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem
@@ -41,11 +40,8 @@ def _nan_if_invalid(solved: Solved, tensor: Tensor) -> Tensor:
 
 
 def build_solution(solved: Solved) -> Solution:
-    grades: Grades = {}
     if (inputs := tracked_inputs(solved)) is not None:
         solved = solved.finished()
-        if can_settle(solved):
-            solved, grades = settled(solved, inputs)
         inputs = tracked_inputs(solved)
     solved, log_plan = _with_log_plan(solved)
     problem, result, clouds = solved.problem, solved.result, solved.clouds
@@ -58,13 +54,13 @@ def build_solution(solved: Solved) -> Solution:
             *(t if t is None else without_derivative(t, value, STREAMED_GRADIENT) for t in outputs)
         )
     elif inputs is not None:
-        outputs = with_refusals(solved, with_implicit_gradient(solved, inputs, outputs), grades)
+        outputs = with_implicit_gradient(solved, inputs, outputs)
         if log_plan is not None:
             (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
     listed = None
-    if inputs is not None and solved.is_sparse and solved.is_on_line:
-        masses = primal.plan.scaled(problem.a, problem.b).density  # type: ignore[attr-defined]
-        (listed,) = with_variation(solved, inputs, [masses], [lambda v: v.listed_masses])
+    if inputs is not None and solved.is_sparse:
+        masses = primal.plan.scaled(problem.a, problem.b).stored_entries()
+        (listed,) = with_variation(solved, inputs, [masses], [lambda v: v.plan], True)
     if outputs.plan is not None:
         outputs = with_conventions(solved, outputs)
     if problem.has_hard_constraints:

@@ -149,11 +149,10 @@ class Solution:
             return None
         pairs = self._trace.density
         assert isinstance(pairs, Sparse)
-        masses, ones = (
-            self._listed.reshape(pairs.row.shape),
-            map(torch.ones_like, (pairs.a, pairs.b)),
+        masses = self._listed.reshape(pairs.row.shape)
+        return replace(
+            pairs, density=masses, a=torch.ones_like(pairs.a), b=torch.ones_like(pairs.b)
         )
-        return Sparse(pairs.row, pairs.column, masses, *ones)
 
     def _guarded(self, plan: Tensor) -> Tensor:
         if self._listed is not None:

@@ -76,7 +76,9 @@ def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
             worth = problem.columns.dual_term(v)
             gradients = gradients._replace(a=sign * upstream * u, b=sign * upstream * worth)
         if inputs.pair_cost is not None:
-            gradients = gradients._replace(pair_cost=plan.scaled(weight, problem.b).rows())
+            gradients = gradients._replace(
+                pair_cost=plan.scaled(weight, problem.b).stored_entries()
+            )
         if inputs.features is not None or inputs.required_moments is not None:
             pull = sign * weight.unsqueeze(2) * certificate.convex_gradient(problem)
             features = problem.b.unsqueeze(2) * plan.transposed_times(pull)
@@ -92,7 +94,7 @@ def _gradients(solved: Solved, inputs: Inputs, upstream: Tensor) -> Inputs:
 def _differentiable_rates(solved: Solved, inputs: Inputs) -> Inputs:
     """The value's derivative in each input, as a function of the inputs in its turn."""
     problem = solved.problem
-    if inputs.pair_cost is not None:  # its rate and the graph of that are n × m too
+    if inputs.pair_cost is not None and not solved.is_sparse:  # its rate's graph is n × m too
         needed = _GRAPH_OVER_SOLVE * first_order_bytes(problem.shape, problem.storage.dtype, False)
         require_memory(needed, problem.a.device, "the graph of this gradient", "Use fewer points")
     with torch.no_grad():

@@ -59,15 +59,20 @@ def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> 
 
 
 def with_variation(
-    solved: Solved, inputs: Inputs, values: Sequence[Tensor], rules: Sequence[Rule]
+    solved: Solved,
+    inputs: Inputs,
+    values: Sequence[Tensor],
+    rules: Sequence[Rule],
+    on_listed_pairs: bool = False,
 ) -> tuple[Tensor, ...]:
     """The values, each of which changes with the inputs as its rule says."""
 
     def vary(delta: Inputs) -> Variation | LineVariation:
         y = solved.clouds.flatten(solved.clouds.y.detach())
-        if isinstance(solved.optimum, LineOptimum):
-            return LineVariation(solved.optimum, delta, y)
-        return Variation(solved.optimum, delta, y, solved.sign)
+        optimum = solved.listed_optimum if on_listed_pairs else solved.optimum
+        if isinstance(optimum, LineOptimum):
+            return LineVariation(optimum, delta, y)
+        return Variation(optimum, delta, y, solved.sign)
 
     def watching(weights: Tensor | None, padding: Tensor | None) -> Tensor | None:
         def check(change: Tensor) -> None:

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchwot._certify.convexity import has_hessian
 from torchwot._gradients.guards import watched
 from torchwot._gradients.solved import Solved
+from torchwot._pairs.layout import Entries
 from torchwot._problem import Clouds, Problem, Terms
 from torchwot._runtime.batch import map_tensors
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget, Thin
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget, Thin
 from torchwot._runtime.status import GradientWarning, warn
 
 
@@ -24,7 +25,7 @@ class Inputs(NamedTuple):
     a: PerSource | None = None
     b: PerTarget | None = None
     y: Thin | None = None
-    pair_cost: PerPair | None = None
+    pair_cost: Entries | None = None  # on the line, only of the pairs that a sparse plan lists
     features: Thin | None = None
     required_moments: Moments | None = None
     convex: PerSource | None = None
@@ -45,10 +46,9 @@ def tracked_inputs(solved: Solved) -> Inputs | None:
         inputs = (inputs or Inputs())._replace(reg_b=solved.reg_b)
     if solved.terms.line is None or solved.terms.pair_cost is not None:
         return inputs
-    # With no matrix to pass a gradient through, each row's cost stands in for h.
     line = map_tensors(solved.clouds.flatten, solved.terms.line)
-    paid = line.row_means(solved.result.certificate.primal.plan)
-    return (inputs or Inputs())._replace(convex=paid) if paid.requires_grad else inputs
+    paid = line.on_pairs(solved.result.certificate.primal.plan)
+    return (inputs or Inputs())._replace(pair_cost=paid) if paid.requires_grad else inputs
 
 
 def _warn_of_one_side(change: Tensor) -> None:

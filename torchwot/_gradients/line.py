@@ -15,9 +15,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchwot._certify import Candidates, certify
 from torchwot._gradients.optimum import Optimum, warn_of_gradient
-from torchwot._gradients.sparse import on_barrier
+from torchwot._gradients.sparse import on_listed_pairs
 from torchwot._problem import Problem, QuadraticTerm
-from torchwot._problem.barrier import BarrierPoint
 from torchwot._runtime.batch import entries
 from torchwot._runtime.shapes import Array, PerProblem
 from torchwot.solvers._isotonic.blocks import Blocks
@@ -68,8 +67,7 @@ class LineOptimum:
     def __init__(self, problem: Problem, batch_shape: tuple[int, ...]) -> None:
         self.problem, self._batch_shape, self._blocks = problem, batch_shape, blocks_of(problem)
         plan, point = barycentric_solution(problem, self._blocks)
-        self._barrier = BarrierPoint.exact(plan)
-        self.plan, self.point = self._barrier.plan, point
+        self.plan, self.point = plan, point
         candidates = Candidates([in_storage(problem, self.plan)], [point], are_rough=False)
         self.certificate = certify(problem, candidates)
 
@@ -80,7 +78,7 @@ class LineOptimum:
     @cached_property
     def on_support(self) -> Optimum:
         """The general form, for the derivative of the plan itself."""
-        return on_barrier(self.problem, self.certificate.dual, self._barrier, self._batch_shape, {})
+        return on_listed_pairs(self.problem, self.plan, self.certificate.dual, self._batch_shape)
 
     def warn(self, chosen: PerProblem, reason: str) -> None:
         warn_of_gradient(chosen, self._batch_shape, reason)

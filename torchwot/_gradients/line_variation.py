@@ -129,12 +129,6 @@ class LineVariation:
         return Variation(self._optimum.on_support, self._delta, self._y, 1)
 
     @property
-    def listed_masses(self) -> Tensor:
-        """Of the pairs that the certificate's sparse plan lists; rounding has added the last."""
-        listed, change = self._optimum.certificate.primal.plan, self._on_support.plan
-        return pad(change, (0, listed.row.shape[1] - change.shape[1]))  # type: ignore[attr-defined]
-
-    @property
     def plan(self) -> Tensor:
         listed, (_, n, m) = self._optimum.plan, self._problem.shape
         return totals(self._on_support.plan, listed.row * m + listed.column, n * m).view(-1, n, m)

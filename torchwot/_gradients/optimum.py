@@ -54,6 +54,7 @@ class Optimum:
         """``doubts`` holds a reason to warn, and the problems that it applies to."""
         self.problem, self.point, self.system = system.problem, point, system
         self._batch_shape, self.doubts, self._ties = batch_shape, doubts, ties
+        self.refusals: dict[str, PerProblem] = {}  # likewise, to raise
 
     @staticmethod
     def at(
@@ -83,6 +84,10 @@ class Optimum:
         matters = (size > 0) & (size < torch.inf)
         if (size == 0).all():
             return Step(*map(torch.zeros_like, parts))
+        for reason, chosen in self.refusals.items():
+            if (chosen & matters).any():
+                subject = name_problems(chosen & matters, self._batch_shape)
+                raise RuntimeError(f"there is no reliable gradient for {subject}: {reason}")
         step, error = self.system.solve(residual, exactness(self.problem))
         if (failed := matters & ~error.isfinite()).any():
             raise RuntimeError(
@@ -99,10 +104,6 @@ class Optimum:
             self.warn(chosen & matters, reason)
             matters = matters & ~chosen
         return step
-
-    def unchecked(self) -> "Optimum":
-        """The same, for a caller who judges its responses in another way."""
-        return _Unchecked(self.point, self.system, self._batch_shape, {})
 
     def warn(self, chosen: PerProblem, reason: str) -> None:
         warn_of_gradient(chosen, self._batch_shape, reason)
@@ -129,11 +130,6 @@ class Optimum:
     def _with_ties(self) -> KKTSystem:
         assert self._ties is not None
         return self.system.with_pairs(self._ties)
-
-
-class _Unchecked(Optimum):
-    def response(self, residual: Residual) -> Step:
-        return self.system.solve(residual)[0]
 
 
 def warn_of_gradient(chosen: PerProblem, batch_shape: tuple[int, ...], reason: str) -> None:

@@ -9,10 +9,11 @@ import torch
 from torchwot._certify import Certificate, SolverResult, StoppingCriteria
 from torchwot._gradients.line import LineOptimum, is_sortable
 from torchwot._gradients.optimum import Optimum, find_optimum
-from torchwot._gradients.sparse import sparse_optimum
+from torchwot._gradients.sparse import on_listed_pairs, sparse_optimum
 from torchwot._pairs import Sparse
 from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
 from torchwot._refine.exact import can_be_finished, require_room
+from torchwot._refine.sparse import sparse_face
 from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
@@ -26,10 +27,6 @@ STREAMED_GRADIENT = (
 _KINKED_GRADIENT = (
     "Norm has first derivatives of its value alone, since its barycenters are seldom unique; "
     "for any other, give a smoothed distance to costs.Barycentric, or detach the output"
-)
-_SORTED_GRADIENT = (
-    "this distance was solved by sorting, which gives first derivatives of the value alone; "
-    "for any other, pass reg > 0 or method='interior', or detach the output"
 )
 
 
@@ -82,19 +79,32 @@ class Solved:
         if self.is_on_line:
             with torch.no_grad():
                 return LineOptimum(problem.to(torch.float64), self.clouds.batch_shape)
-        if self.is_storable:
-            return self.stored.optimum
         if self.is_sparse and problem.linear.line is not None:
-            raise NotImplementedError(_SORTED_GRADIENT)
+            return self.listed_optimum
         if self.is_sparse:
-            with torch.no_grad():
-                return sparse_optimum(problem, self.result, self.clouds.batch_shape)
+            return self._finished_sparse().optimum
         if not problem.storage.is_dense:
             raise NotImplementedError(STREAMED_GRADIENT)
         require_room(problem)
         with torch.no_grad():
             solved = self._in_float64()
             return find_optimum(solved.problem, self.result, self.clouds.batch_shape)[0]
+
+    @cached_property
+    def listed_optimum(self) -> Optimum:
+        """For the derivative of a sparse plan, once that is `finished`."""
+        if self.problem.convex.has_kinks:
+            raise NotImplementedError(_KINKED_GRADIENT)
+        certificate, batch_shape = self.result.certificate, self.clouds.batch_shape
+        assert isinstance(certificate.primal.plan, Sparse)
+        with torch.no_grad():
+            problem = self.problem.to(torch.float64)
+            listed = on_listed_pairs(
+                problem, certificate.primal.plan, certificate.dual, batch_shape
+            )
+        if problem.linear.line is None and isinstance(self.optimum, Optimum):
+            listed.doubts, listed.refusals = self.optimum.doubts, self.optimum.refusals
+        return listed
 
     def finished(self) -> "Solved":
         """With the exact solution in place of the solver's, if that can be afforded.
@@ -106,16 +116,36 @@ class Solved:
             assert isinstance(solved.optimum, LineOptimum)
             return solved.with_certificate(solved.optimum.certificate)
         is_open = self.result.status == Status.MAX_ITER
-        if is_open.all() or not can_be_finished(self.problem):
+        if is_open.all() or self.problem.convex.has_kinks:
+            return self
+        if self.is_sparse:
+            return self._finished_sparse() if self.problem.linear.line is None else self
+        if not can_be_finished(self.problem):
             return self
         solved = self._in_float64()
         with torch.no_grad():
             optimum, exact = find_optimum(solved.problem, self.result, self.clouds.batch_shape)
-            rough = map_tensors(widened, self.result.certificate)
-            allowed = rough.gap.maximum(self.criteria.threshold(solved.problem, rough))
-            certificate = choose(~is_open & (exact.gap <= allowed), exact, rough)
+        return solved._at(optimum, exact, ~is_open)
+
+    def _finished_sparse(self) -> "Solved":
+        solved, is_open = self._in_float64(), self.result.status == Status.MAX_ITER
+        with torch.no_grad():
+            face = sparse_face(solved.problem, self.result)
+            dense = replace(self.problem, storage=self.problem.storage.dense())
+            if self.is_storable and not (face.is_found | is_open).all() and can_be_finished(dense):
+                return self.stored.finished()
+            options = self.criteria.tol, self.clouds.batch_shape
+            optimum = sparse_optimum(solved.problem, self.result, face, *options)
+        return solved._at(optimum, face.certificate, face.is_found)
+
+    def _at(self, optimum: Optimum, exact: Certificate, is_wanted: PerProblem) -> "Solved":
+        """With the exact certificate, wherever that still meets the tolerance."""
+        rough = map_tensors(widened, replace(self.result.certificate, barrier=None))
+        exact = replace(exact, barrier=None)
+        allowed = rough.gap.maximum(self.criteria.threshold(self.problem, rough))
+        solved = self.with_certificate(choose(is_wanted & (exact.gap <= allowed), exact, rough))
         vars(solved)["optimum"] = optimum
-        return solved.with_certificate(certificate)
+        return solved
 
     def with_certificate(self, certificate: Certificate) -> "Solved":
         solved = replace(self, result=replace(self.result, certificate=certificate))

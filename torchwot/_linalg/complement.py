@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from torchwot._kernels.numba import schur
 from torchwot._kernels.numba.support import Band, bands_of, in_bands
@@ -54,3 +55,32 @@ class Complement:
         in_bands(self._bands, multiply)
         solve = self._cholesky.factored(diagonal[self._order], values)
         return lambda side: solve(side[self._order])[self._turns]
+
+
+class RowComplement:
+    """If U has few rows, Woodbury's identity leaves only ``I − U diag⁻¹ Uᵀ`` to factor."""
+
+    def __init__(self, support: Support) -> None:
+        self._support = support
+        self._analysed: tuple[Array, Array, SparseCholesky] | None = None
+
+    def factored(self, diagonal: Array, rows: schur.Rows) -> Callable[[Array], Array]:
+        support, count = self._support, len(rows.unknowns)
+        blocks = rows.coupling[..., None], support.column, support.starts
+        wide = sparse.bsr_array(blocks, (support.n * count, support.m)).tocsr()
+        scaled = wide @ sparse.diags_array(1 / diagonal)
+        product = scaled @ wide.T
+        half = sparse.tril(product, -1, "csr")
+        solve = self._cholesky(half.indptr, half.indices).factored(
+            1 - product.diagonal(), half.data
+        )
+        return lambda side: side / diagonal + solve(scaled @ side) @ scaled
+
+    def _cholesky(self, *pattern: Array) -> SparseCholesky:
+        """A product leaves out any entry that is exactly 0, so its pattern can change."""
+        if self._analysed is None or not all(map(np.array_equal, pattern, self._analysed[:2])):
+            self._analysed = pattern[0], pattern[1], SparseCholesky(*pattern)
+        return self._analysed[2]
+
+
+AnyComplement = Complement | RowComplement

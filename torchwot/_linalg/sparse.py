@@ -7,26 +7,25 @@ In masses rather than densities, with ``Ψ_ij = (−1, Φ_j − z_i)`` and ``y_i
 
 where dP has given column sums, and row sums of 0. Rows with no potential may have any sums, and
 take ``z_i = 0``. Eliminating each y_i leaves ``diag(Σ_i D_ij) − UᵀU`` in dv, with d + 1 rows of U
-for each i. If U has fewer rows than columns, Woodbury's identity gives a smaller matrix to factor.
+for each i.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchwot._kernels.numba import schur
 from torchwot._kernels.numba.support import Band
-from torchwot._linalg.cholesky import SparseCholesky
-from torchwot._linalg.complement import Complement
+from torchwot._linalg.complement import AnyComplement, Complement, RowComplement
 from torchwot._linalg.system import RIDGE, Curvature, Marginals, Step
 from torchwot._pairs.layout import ClusteredLayout, Entries
 from torchwot._pairs.support import Support
 from torchwot._runtime.blas import serial_blas
 from torchwot._runtime.shapes import Array, Moments, PerProblem, PerSource, PerTarget
+
+_ROWS_OVER_COLUMNS = 4  # in the cost of an unknown; less picks the rows too soon, as they fill more
 
 
 class SparseStep(NamedTuple):
@@ -48,7 +47,7 @@ class SparseNormalEquations:
         root: Array,
         column_ridge: Array,
         has_row_potential: bool,
-        complement: Complement | None = None,
+        complement: AnyComplement | None = None,
     ) -> None:
         """``root`` holds the ``L_i / √a_i``. An earlier ``complement`` is of the same support."""
         (n, d, _), m = root.shape, len(features)
@@ -65,15 +64,9 @@ class SparseNormalEquations:
         support.run(eliminate)
 
         self._diagonal = support.column_sums(scaling) * (1 + RIDGE) + column_ridge
-        self._scaled_coupling, self.complement = None, complement
-        if n * count < m:
-            blocks = coupling[..., None], support.column, support.starts
-            wide = sparse.bsr_array(blocks, (n * count, m)).tocsr()
-            self._scaled_coupling = wide @ sparse.diags_array(1 / self._diagonal)
-            self._inverse_times = _factored(self._scaled_coupling @ wide.T)
-        else:
-            self.complement = complement or Complement(support)
-            self._inverse_times = self.complement.factored(self._diagonal, rows)
+        kind = RowComplement if _ROWS_OVER_COLUMNS * n * count < m else Complement
+        self.complement = complement or kind(support)
+        self._inverse_times = self.complement.factored(self._diagonal, rows)
 
     def solve(
         self, stationarity: Array, column_sums: Array, moment_excess: Array | None = None
@@ -83,37 +76,30 @@ class SparseNormalEquations:
             y[:, -d:] = np.einsum("ikl,ik->il", self._root, moment_excess)
         support, rows, mass = self._support, self._rows, np.empty_like(stationarity)
         taken = support.run_into_columns(schur.forward_substitute, rows, stationarity, y)
-        column_side = column_sums - taken
-        if self._scaled_coupling is None:
-            dv = self._inverse_times(column_side)
-        else:
-            through_rows = self._inverse_times(self._scaled_coupling @ column_side)
-            dv = column_side / self._diagonal + through_rows @ self._scaled_coupling
+        dv = self._inverse_times(column_sums - taken)
         support.run(schur.back_substitute, rows, stationarity, dv, y, mass)
         gradient, du = np.einsum("ikl,il->ik", self._root, y[:, -d:]), np.zeros(len(y))
         if self._has_row_potential:
             du = y[:, 0] + np.einsum("ik,ik->i", gradient, self._z)
         return SparseStep(mass, du, dv, gradient)
 
-
-def _factored(matrix: sparse.csr_array) -> Callable[[Array], Array]:
-    """The solver of ``I − matrix``."""
-    half = sparse.tril(matrix, -1, "csr")
-    pattern = SparseCholesky(half.indptr, half.indices)
-    return pattern.factored(1 - matrix.diagonal(), half.data)
+    def row_leverages(self) -> Array:
+        """Each pair's leverage if dv were held at 0, which is at most its true one."""
+        coupling = self._rows.coupling
+        return np.einsum("ek,ek->e", coupling, coupling) / self._rows.scaling
 
 
 class _Member(NamedTuple):
     """One problem of a batch, without its padding."""
 
     equations: SparseNormalEquations
-    pairs: slice
+    pairs: Tensor  # those that may move, row by row
     sources: Tensor
     clusters: slice
 
 
 class SparseSystem:
-    """A batch at the density whose moments are z. Its entries of 0 come last, and stay 0."""
+    """A batch at the density whose moments are z. A pair with ``D = 0`` stays empty."""
 
     @serial_blas()
     def __init__(
@@ -121,20 +107,26 @@ class SparseSystem:
         marginals: Marginals,
         layout: ClusteredLayout,
         inverse_scaling: Entries,
-        curvature: Curvature,
+        curvature: Curvature | None,
         density: Entries,
         z: Moments,
         column_ridge: PerProblem,
     ) -> None:
         a, b = self._a, self._b = marginals.rows.weights, marginals.columns.weights
         self._layout, self._inverse_scaling = layout, inverse_scaling
-        self._density, self._z, self._weights = density, z, layout.weights(a, b)
+        self._density, self._weights = density, layout.weights(a, b)
+        self._moments = z.shape[2]
+        if curvature is None:  # the loops need a moment, and one of 0 changes nothing
+            curvature = Curvature(b.new_zeros(*b.shape, 1), b.new_zeros(len(b), 1, 1, 1))
+            z = a.new_zeros(*a.shape, 1)
+        self._z = z
         means = torch.stack([layout.averages(part) for part in curvature.features.unbind(2)], 2)
         root = curvature.root / a.sqrt()[..., None, None]
         ridge = (column_ridge.unsqueeze(1) * layout.merged(b)).clamp(min=1e-300)
         self._members = []
         for k in range(len(density)):
-            pairs = slice(int((density[k] > 0).sum()))
+            pairs = inverse_scaling[k].isfinite().nonzero().squeeze(1)
+            pairs = pairs[layout.row[k, pairs].argsort(stable=True)]
             clusters = slice(int(layout.column[k].amax()) + 1)
             sources, row = layout.row[k, pairs].unique_consecutive(return_inverse=True)
             column = layout.column[k, pairs]
@@ -168,4 +160,4 @@ class SparseSystem:
             mass, *multipliers = map(torch.from_numpy, equations.solve(*(t.numpy() for t in sides)))
             density[k, pairs] += mass / self._weights[k, pairs]
             du[k, sources], dv[k, clusters], gradient[k, sources] = multipliers
-        return Step(density, du, layout.spread(dv), gradient)
+        return Step(density, du, layout.spread(dv), gradient[..., : self._moments])

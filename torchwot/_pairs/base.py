@@ -68,6 +68,10 @@ class Plan(Pairs):
     def scaled(self, row: PerSource, column: PerTarget) -> "Plan":
         """``diag(row) π diag(column)``."""
 
+    def stored_entries(self) -> Tensor:
+        """All of them, or those that a sparse plan lists."""
+        return self.rows()
+
     def log_rows(self) -> PerPair:
         """``log π``, as a new tensor."""
         return self.rows().log()

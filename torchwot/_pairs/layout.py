@@ -69,7 +69,9 @@ class ClusteredLayout(Layout):
 
     def outer(self, left: Tall, right: Thin) -> Entries:
         terms = zip(left.unbind(2), right.unbind(2), strict=True)
-        return sum((self.down(p) * self.across(q) for p, q in terms), left.new_zeros(()))
+        return sum(
+            (self.down(p) * self.across(q) for p, q in terms), left.new_zeros(self.row.shape)
+        )
 
     def down(self, row: PerSource) -> Entries:
         return entries(row, self.row)
@@ -82,12 +84,18 @@ class ClusteredLayout(Layout):
 
     def times(self, pairs: Entries, thin: Thin) -> Tall:
         terms = (pairs * entries(self.merged(part), self.column) for part in thin.unbind(2))
-        return torch.stack([totals(term, self.row, self._n) for term in terms], 2)
+        return _stacked([totals(term, self.row, self._n) for term in terms], pairs, self._n)
 
     def transposed_times(self, pairs: Entries, tall: Tall) -> Thin:
         terms, m = (pairs * self.down(part) for part in tall.unbind(2)), self._label.shape[1]
-        return torch.stack([self.spread(totals(term, self.column, m)) for term in terms], 2)
+        return _stacked([self.spread(totals(term, self.column, m)) for term in terms], pairs, m)
 
     def within_clusters(self, density: Entries, pull: Tall, points: Thin) -> PerTarget:
-        means = torch.stack([self.spread(self.averages(part)) for part in points.unbind(2)], 2)
-        return dot(self.transposed_times(density, pull), points - means)
+        means = [self.spread(self.averages(part)) for part in points.unbind(2)]
+        offsets = points - _stacked(means, points, points.shape[1])
+        return dot(self.transposed_times(density, pull), offsets)
+
+
+def _stacked(parts: list[Tensor], like: Tensor, count: int) -> Tensor:
+    """A linear cost has no moments, and so no parts."""
+    return torch.stack(parts, 2) if parts else like.new_zeros(len(like), count, 0)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchwot._pairs.base import Pairs, Plan
-from torchwot._pairs.sparse import Sparse
-from torchwot._runtime.batch import entries, totals
+from torchwot._pairs.sparse import Listed, Sparse
+from torchwot._runtime.batch import entries
 from torchwot._runtime.shapes import Array, PerPair, PerSource, PerTarget
 
 Points = TypeVar("Points", Tensor, Array)
@@ -33,12 +33,11 @@ class LineDistances(Pairs):
         distances = self.between(self.x[:, rows, None], self.y[:, None])
         return distances - row[:, rows, None] - column[:, None]
 
-    def row_means(self, plan: Plan) -> PerSource:
-        """The distance that each row of the kernel pays. It is differentiable in x and y."""
+    def on_pairs(self, plan: Plan) -> Listed:
+        """The distance of each pair that a sparse plan lists. It is differentiable in x and y."""
         assert isinstance(plan, Sparse)
         row, column = plan.row.clone(), plan.column.clone()  # autograd cannot save a solver's own
-        paid = self.between(entries(self.x, row), entries(self.y, column))
-        return totals(paid * (plan.density * entries(plan.b, column)), row, self.x.shape[1])
+        return self.between(entries(self.x, row), entries(self.y, column))
 
     def row_minima(self, b: PerTarget, reg: float = 0.0) -> PerSource:
         from torchwot._kernels.numba.monge import least_distances  # Numba is slow to load

@@ -24,6 +24,7 @@ class Sparse(Plan):
     density: Listed
     a: PerSource
     b: PerTarget
+    filled_from: int | None = None  # where the pairs that rounding added begin
 
     @staticmethod
     def of_masses(lists: list[tuple[Any, Any, Any]], a: PerSource, b: PerTarget) -> "Sparse":
@@ -43,7 +44,7 @@ class Sparse(Plan):
         def padded(plan: Sparse) -> Sparse:
             lists = plan.row, plan.column, plan.density
             row, column, density = (pad(t, (0, length - t.shape[1])) for t in lists)
-            return Sparse(row, column, density, plan.a, plan.b)
+            return replace(plan, row=row, column=column, density=density)
 
         return [padded(plan) for plan in (self, *others)]
 
@@ -59,6 +60,9 @@ class Sparse(Plan):
         block.scatter_add_(1, (row * m + self.column).where(row >= 0, end), self.density)
         block = block[:, :end].view(size, len(chosen), m)
         return block if isinstance(rows, slice) else block[:, repeats]
+
+    def stored_entries(self) -> Listed:
+        return self.density
 
     def masses(self) -> tuple[Annotated[Tensor, "3 pairs"], Annotated[Tensor, "pairs"]]:
         """The problem, row and column of each pair in use, once and in order, and its P."""
@@ -103,4 +107,4 @@ class Sparse(Plan):
         fill = Sparse.of_masses(list(map(north_west, supply, demand)), self.a, self.b)
         lists = ((p.row, p.column, p.density) for p in (self, fill))
         rows, columns, density = (torch.cat(pair, 1) for pair in zip(*lists, strict=True))
-        return Sparse(rows, columns, density, self.a, self.b)
+        return Sparse(rows, columns, density, self.a, self.b, self.row.shape[1])

@@ -25,13 +25,13 @@ from torchwot._problem.clouds import fill_padding
 from torchwot._problem.curvature import curvature_at
 from torchwot._problem.hessian import iterative_system
 from torchwot._problem.problem import Problem
-from torchwot._runtime.batch import cast, dot, map_tensors
+from torchwot._runtime.batch import cast, dot, entries, map_tensors
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 _FLOOR = 1e-6  # over the scale; a lower one loses digits, and a higher one takes more rounds
 _ROW_FLOOR = 1e-9  # likewise; rows that are solved apart lose fewer digits
-_LEAST_SLACK = 1e-10  # likewise, on a barrier
+_SPARSE_FLOOR = 1e-10  # likewise; a sparse support is less rigid, and needs a lower one
 _COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
@@ -239,8 +239,11 @@ class BarrierKKTSystem(KKTSystem):
         from torchwot._linalg.sparse import SparseSystem  # Numba is slow to load
 
         problem, density = self.problem, self.density
-        assert self._curvature is not None
-        diagonal = self._diagonal.maximum(_LEAST_SLACK * problem.local_scale.unsqueeze(1) / density)
+        layout = self.layout
+        heavier = layout.down(problem.a) + entries(layout.merged(problem.b), layout.column)
+        diagonal = self._diagonal.maximum(
+            _SPARSE_FLOOR * problem.middle_scale.unsqueeze(1) * heavier
+        )
         ridge = _COLUMN_RIDGE / problem.scale
         return SparseSystem(
             problem.marginals, self.layout, diagonal, self._curvature, density, self.z, ridge

@@ -27,9 +27,11 @@ class LinearTerm:
         return self.matrix is None and self.line is None
 
     def value(self, plan: Plan, a: PerSource, b: PerTarget) -> PerProblem:
-        if self.matrix is None:
-            return a.new_zeros(len(a)) if self.line is None else dot(a, self.line.row_means(plan))
-        return sum_over_pairs(a, plan.rows() * self.matrix, b)
+        if self.matrix is not None:
+            return sum_over_pairs(a, plan.rows() * self.matrix, b)
+        if self.line is None:
+            return a.new_zeros(len(a))
+        return dot(self.line.on_pairs(plan), plan.scaled(a, b).stored_entries())
 
     def to(self, dtype: torch.dtype) -> "LinearTerm":
         if self.matrix is None:

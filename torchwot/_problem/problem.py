@@ -96,6 +96,11 @@ class Problem:
         return self.fine_share(1e-7) * 1e7
 
     @property
+    def middle_scale(self) -> PerProblem:
+        """Between the two, as twins lower the local scale and leave rounding errors as they are."""
+        return (self.scale * self.local_scale).sqrt()
+
+    @property
     def has_hard_constraints(self) -> bool:
         """Whether there are constraints beyond the marginals, so that no plan need exist."""
         return self.convex.is_constraint or self.linear.forbidden is not None

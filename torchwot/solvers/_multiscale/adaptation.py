@@ -7,6 +7,7 @@ import numpy as np
 from torchwot._kernels.sinkhorn import sinkhorn
 from torchwot._pairs.support import Support
 from torchwot._runtime.shapes import Array
+from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.newton import Iterate
 from torchwot.solvers._multiscale.pricing import Pricing
 
@@ -27,13 +28,23 @@ def holding_pairs(leverages: Array, random: np.random.Generator) -> Array:
 
 
 def adapted(
-    iterate: Iterate, pricing: Pricing, is_held: Array, most_merging_cost: float
+    iterate: Iterate,
+    pricing: Pricing,
+    is_held: Array | None,
+    guide: Clusters,
+    marked: Array,
+    noise: float = 0.0,
 ) -> Iterate:
+    """An ``is_held`` of None holds every pair, and a slack within the noise of 0 admits none.
+
+    The marked clusters are cut as ``guide`` would cut them, whose members may have other weights.
+    """
     iterate = replace(iterate, row=pricing.own_row)
     complementarity = iterate.complementarity
     mu = complementarity / iterate.capacity.sum()
-    iterate = _with_entering(_without_idle(iterate, is_held), pricing, mu, complementarity)
-    iterate = _with_split(iterate, pricing, pricing.merging_costs > most_merging_cost)
+    iterate = iterate if is_held is None else _without_idle(iterate, is_held)
+    iterate = _with_entering(iterate, pricing, mu, complementarity, noise)
+    iterate = _with_split(iterate, pricing, guide, marked)
     mass = _rebalanced(iterate)
     slack = np.maximum(iterate.slack, _LEAST_PRODUCT * mu * iterate.capacity / mass)
     return replace(iterate, mass=mass, slack=slack)
@@ -62,15 +73,11 @@ def _without_idle(iterate: Iterate, is_held: Array) -> Iterate:
 
 
 def _with_entering(
-    iterate: Iterate, pricing: Pricing, mu: float, complementarity: float
+    iterate: Iterate, pricing: Pricing, mu: float, complementarity: float, noise: float
 ) -> Iterate:
     """The best pair of each row and of each column enters, if it has almost no slack."""
-    support, clusters, n, m = (
-        iterate.support,
-        iterate.clusters,
-        iterate.support.n,
-        iterate.support.m,
-    )
+    support, clusters = iterate.support, iterate.clusters
+    n, m = support.n, support.m
     keys = np.append(
         np.arange(n) * m + pricing.rows.point, pricing.columns.point * m + np.arange(m)
     )
@@ -78,19 +85,20 @@ def _with_entering(
     row, column = np.divmod(keys[np.diff(keys, prepend=-1) > 0], m)
     slack = np.einsum("ek,ek->e", pricing.gradient[row], clusters.means[column])
     slack -= iterate.row[row] + iterate.column[column]
-    enters = (slack < _ENTERING_SLACK * mu) & ~support.holds(row, column)
+    enters = (slack < _ENTERING_SLACK * mu - noise) & ~support.holds(row, column)
     row, column = row[enters], column[enters]
     slack = np.maximum(np.abs(slack[enters]), _FIRST_SLACK * complementarity)
     mass = mu * np.minimum(iterate.sources.a[row], clusters.weights[column]) / slack
     return _inserted(iterate, row, column, mass, slack)
 
 
-def _with_split(iterate: Iterate, pricing: Pricing, marked: Array) -> Iterate:
+def _with_split(iterate: Iterate, pricing: Pricing, guide: Clusters, marked: Array) -> Iterate:
     """Both halves of a cluster keep all its pairs, so the plan's moments do not change."""
     old, support = iterate.clusters, iterate.support
     if not marked.any():
         return iterate
-    new, parent = old.split(marked, pricing.gradient[pricing.members.point])
+    label, parent = guide.split(marked, pricing.gradient[pricing.members.point])
+    new = Clusters.of(old.points, old.b, label)
     # The halves' potentials differ as their members' do.
     level = new.average(pricing.members.bound) - old.average(pricing.members.bound)[parent]
     sibling = np.full(old.count, -1)

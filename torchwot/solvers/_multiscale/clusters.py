@@ -39,8 +39,8 @@ class Clusters:
         """The mean of one number a member over each cluster."""
         return np.bincount(self.label, self.b * values) / self.weights
 
-    def split(self, marked: Array, slopes: Array) -> tuple["Clusters", Array]:
-        """Cut the marked clusters at their means, and return each new cluster's parent too.
+    def split(self, marked: Array, slopes: Array) -> tuple[Array, Array]:
+        """Cut the marked clusters at their means, and return the new labels and their parents.
 
         ``slopes`` are the potential's at the members. The cut crosses the leading eigenvector of
         their covariance with the features, along which the potential bends most over the cluster.
@@ -61,4 +61,4 @@ class Clusters:
         sibling = count + np.cumsum(marked) - 1
         label = np.where(is_beyond & marked[self.label], sibling[self.label], self.label)
         parent = np.append(np.arange(count), np.flatnonzero(marked))
-        return Clusters.of(self.points, self.b, label), parent
+        return label, parent

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchwot._kernels.numba import barrier
-from torchwot._linalg.complement import Complement
+from torchwot._linalg.complement import AnyComplement
 from torchwot._linalg.predictor_corrector import Centring, predictor_corrector
 from torchwot._linalg.sparse import SparseNormalEquations, SparseStep
 from torchwot._pairs.support import Support
@@ -25,6 +25,7 @@ _CENTRING = Centring(power=3, least_sigma=0.1)
 _MOST_CORRECTION = 3.0  # times a pair's product; more lets a blocked predictor mislead
 _COLUMN_RIDGE = 1e-3  # over the scale; more holds loose potentials, and slows the smooth modes
 _NEGLIGIBLE = 1e-3  # of the complementarity, for the error of a step; lower refines more steps
+_PROXIMAL = 1e-10  # over the scale; less loses the digits of the last steps, and more slows them
 _PROBES = 3  # for the leverages; fewer miss more of the pairs that hold the potentials
 
 
@@ -68,7 +69,10 @@ class Frame:
     def __init__(self, iterate: Iterate) -> None:
         self.capacity = iterate.capacity
         self.total_capacity = float(self.capacity.sum())
-        self.complement: Complement | None = None
+        # A proximal term ρ dP in each pair's condition keeps P / S from outgrowing float64.
+        size = float(iterate.clusters.weights @ np.abs(iterate.column))
+        self.proximal = _PROXIMAL * max(iterate.sources.unit, size) / self.capacity
+        self.complement: AnyComplement | None = None
 
 
 class _Direction(NamedTuple):
@@ -79,6 +83,7 @@ class _Direction(NamedTuple):
     primal_lengths: Array  # of each row
     primal_length: float
     dual_length: float
+    shortest: float  # the length that every row allows
 
 
 class SparseNewtonSystem:
@@ -94,7 +99,7 @@ class SparseNewtonSystem:
         self._gradient = self._model.gradient(0.0, None)
         self._equations = SparseNormalEquations(
             iterate.support,
-            iterate.mass / iterate.slack,
+            iterate.mass / (iterate.slack + frame.proximal * iterate.mass),
             clusters.means,
             z,
             self._model.root / np.sqrt(sources.a)[:, None, None],
@@ -104,8 +109,8 @@ class SparseNewtonSystem:
         )
         frame.complement = self._equations.complement
 
-    def step(self) -> tuple[Iterate, float]:
-        """It returns the step's length too."""
+    def step(self) -> tuple[Iterate, float, float]:
+        """Also the step's length, and the length that would have left no row behind."""
         iterate, found = self._iterate, predictor_corrector(self, _CENTRING)
         length = found.dual_length
         iterate.support.run(barrier.move, *self._along(found), _LEAST_RATIO)
@@ -120,7 +125,7 @@ class SparseNewtonSystem:
         )
         if not np.isfinite(moved.complementarity):
             raise FloatingPointError
-        return moved, min(length, found.primal_length)
+        return moved, min(length, found.primal_length), found.shortest
 
     def direction(self, factor: Array | None) -> _Direction:
         iterate, support = self._iterate, self._iterate.support
@@ -136,12 +141,13 @@ class SparseNewtonSystem:
         primal, dual, steepest = step.mass, stationarity, np.empty((2, support.n))
         factor = np.empty(0) if factor is None else factor
         support.run(barrier.find_growths, iterate.mass, factor, primal, dual, steepest)
-        (primal_length, lengths), (dual_length, _) = map(self._lengths, steepest)
+        (primal_length, lengths), (dual_length, dual_lengths) = map(self._lengths, steepest)
+        shortest = min(lengths.min(), dual_lengths.min())
         if not iterate.sources.problem.convex.is_quadratic:
             # A gradient that is not linear in P moves in a way that only a common step follows.
             primal_length = dual_length = min(primal_length, dual_length)
         lengths = np.minimum(lengths, primal_length)
-        return _Direction(step, own, primal, dual, lengths, primal_length, dual_length)
+        return _Direction(step, own, primal, dual, lengths, primal_length, dual_length, shortest)
 
     def mu_ratio(self, direction: _Direction) -> float:
         parts = self._iterate.support.run(barrier.moved_complementarity, *self._along(direction))
@@ -172,7 +178,7 @@ class SparseNewtonSystem:
             signs = bits[: len(root)].view(np.int8) * 2 - 1
             moved = self._equations.solve(signs * root, np.zeros(support.m)).mass
             support.run(barrier.add_square, total, signs, moved, root, 1 / _PROBES)
-        return total
+        return np.maximum(total, self._equations.row_leverages())
 
     def _refined(self, step: SparseStep) -> SparseStep:
         """Near the end of the path the system loses digits, which the column sums would show."""

@@ -5,14 +5,14 @@ The gap has three parts: the complementarity, the violation, and the cost of mer
 held near the other two, so that the support always suits μ.
 """
 
-from dataclasses import replace
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchwot._certify import DualPoint, StoppingCriteria
+from torchwot._certify import Certificate, DualPoint, StoppingCriteria
 from torchwot._kernels.numba.tree import spatial_order
 from torchwot._pairs.support import Support
 from torchwot._problem import Problem, fill_padding
@@ -20,6 +20,7 @@ from torchwot._runtime.blas import serial_blas
 from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.adaptation import adapted, holding_pairs
 from torchwot.solvers._multiscale.clusters import Clusters
+from torchwot.solvers._multiscale.finish import finish
 from torchwot.solvers._multiscale.newton import Frame, Iterate, SparseNewtonSystem
 from torchwot.solvers._multiscale.pricing import price
 from torchwot.solvers._multiscale.sources import Sources
@@ -43,18 +44,24 @@ _SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need an
 _TROUBLED_ROUNDS = 2
 _IDLE_ROUNDS = 12  # without progress; more wait longer for the support to settle
 _SETTLING_STEPS = 6  # on the marginals between pricings; fewer notice sooner if the gap reopens
-_GAP_OVER_COMPLEMENTARITY = 2.0  # at the end of a path, or somewhat more
+# Of an exact plan. Thinning a small one can leave no trade in it, and a derivative would then miss
+# that other plans are as good.
+_MOST_PAIRS_UNTHINNED = 2**14
 _PROGRESS = 0.8  # of the least gap so far; higher takes a creeping gap for progress
 
 
 class Path:
-    def __init__(self, problem: Problem, criteria: StoppingCriteria) -> None:
+    def __init__(
+        self, problem: Problem, criteria: StoppingCriteria, earlier: Certificate | None = None
+    ) -> None:
+        """It goes on from an earlier certificate, if that kept its barrier."""
         self._problem, self._criteria = problem, criteria
         present = np.flatnonzero(problem.b[0].numpy())
         self._targets = present[spatial_order(problem.features.matrix[0].numpy()[present])]
-        self.iterate = self._start()
+        self.iterate = self._resumed(earlier) if earlier and earlier.barrier else self._start()
+        self._ties: Array | None = None
         self._random = np.random.default_rng(0)
-        self._is_held = np.ones(len(self.iterate.mass), bool)
+        self._is_held: Array | None = None
         self._pricing = self._best = price(self.iterate)
         self._record, self._idle = np.inf, 0
         self._measure()
@@ -63,17 +70,26 @@ class Path:
     def is_stuck(self) -> bool:
         return self._idle >= _IDLE_ROUNDS
 
+    @property
+    def is_tied(self) -> Array:
+        """The pairs that have neither mass nor slack at the end of the path."""
+        return np.zeros(len(self.iterate.mass), bool) if self._ties is None else self._ties
+
     @serial_blas()
     def advance(self) -> None:
         """One round. Once the gap is met but for the marginals, the support stays as it is."""
         pricing, least = self._pricing, self.iterate.complementarity
         if not self._is_settled:
-            merging = self.iterate.clusters.weights @ pricing.merging_costs
+            clusters, excess = self.iterate.clusters, pricing.excess
+            merging_costs = clusters.average(excess.members)
             most = max(_MERGING_SHARE * least, _LEAST_MERGING_SHARE * self._wanted)
-            rest_of_gap = pricing.violation + merging
+            rest_of_gap = self.iterate.sources.a @ excess.rows
+            rest_of_gap += clusters.weights @ (excess.columns + merging_costs)
             least = np.clip(_COMPLEMENTARITY_SHARE * rest_of_gap, least / 4, least)
-            self.iterate = adapted(self.iterate, pricing, self._is_held, most)
-            self._is_held = np.ones(len(self.iterate.mass), bool)
+            self.iterate = adapted(
+                self.iterate, pricing, self._is_held, clusters, merging_costs > most
+            )
+            self._is_held = None
         try:
             with np.errstate(all="raise", under="ignore"):
                 system = self._take_steps(max(least, 0.1 * self._wanted))
@@ -86,17 +102,24 @@ class Path:
         if not self._is_settled and self._idle < _TROUBLED_ROUNDS:
             self._is_held = holding_pairs(system.leverages(self._random), self._random)
 
-    def tighten(self, factor: float) -> None:
-        """Aim for a gap that is this many times smaller than the one reached."""
-        reached = min(1.0, _GAP_OVER_COMPLEMENTARITY * self.iterate.complementarity / self._wanted)
-        self._criteria = replace(self._criteria, tol=self._criteria.tol * reached / factor)
-        self._record, self._idle = np.inf, 0
-        self._measure()
+    @serial_blas()
+    def finish(self) -> bool:
+        """Go on to the exact solution, and return whether it was found."""
+        while not (self._is_settled or self.is_stuck):
+            self.advance()
+        face = None
+        with suppress(RuntimeError, FloatingPointError), np.errstate(all="raise", under="ignore"):
+            face = finish(self.iterate)
+        if face is not None:
+            self.iterate, self._ties = face.iterate, face.is_tied
+            self._pricing = self._best = face.pricing
+        return face is not None
 
     def plan(self) -> tuple[Array, Array, Array]:
         """The rows, columns and masses, in the problem's own order."""
         iterate = self.iterate
-        row, column, mass = spread(iterate, self._pricing.gradient)
+        thins = self._ties is None or int(np.count_nonzero(iterate.mass)) > _MOST_PAIRS_UNTHINNED
+        row, column, mass = spread(iterate, self._pricing.gradient, thins)
         return iterate.sources.index[row], self._targets[column], mass
 
     def dual_point(self) -> DualPoint:
@@ -126,6 +149,21 @@ class Path:
             sources, clusters, support, sources.a, cost - row - column, row, column, model
         )
 
+    def _resumed(self, earlier: Certificate) -> Iterate:
+        """The reverse of `barrier_point`. The first step mends the potentials."""
+        problem, sources, barrier = self._problem, Sources(self._problem), earlier.barrier
+        assert barrier is not None
+        per_target = problem.features.matrix, problem.b, barrier.label, earlier.dual.column
+        points, b, label, column = (t[0].numpy()[self._targets] for t in per_target)
+        clusters, plan = Clusters.of(points, b, label), barrier.plan
+        per_pair = plan.row, plan.column, plan.density, barrier.slack.density
+        row, cluster, density, slack = (t[plan.density > 0].numpy() for t in per_pair)
+        support = Support.of(sources.place[row], cluster, len(sources.a), clusters.count)
+        mass = support.scaled(density, sources.a, clusters.weights)
+        model = sources.model(support.times(mass, clusters.means) / sources.a[:, None], 0.0)
+        potentials = sources.own(earlier.dual.row), clusters.average(column)
+        return Iterate(sources, clusters, support, mass, slack, *potentials, model)
+
     def _take_steps(self, least: float) -> SparseNewtonSystem:
         convex = self._problem.convex
         is_easy = (convex.is_quadratic or convex.has_kinks) and self._idle < _TROUBLED_ROUNDS
@@ -134,7 +172,7 @@ class Path:
         for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
             system = None  # its memory is needed for the next one
             system = SparseNewtonSystem(self.iterate, least, frame)
-            self.iterate, length = system.step()
+            self.iterate, length, _ = system.step()
             if self._is_settled:
                 if self._rounding_cost() < (1 - _SAFETY_FACTOR) * self._wanted:
                     break

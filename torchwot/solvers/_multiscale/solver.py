@@ -100,11 +100,14 @@ class Multiscale(Solver[Paths], name="multiscale"):
         return torch.full_like(problem.scale, value), torch.full_like(problem.scale, gap)
 
     def _candidates(self, problem: Problem, state: Paths) -> Candidates:
-        plan = Sparse.of_masses([path.plan() for path in state.running], problem.a, problem.b)
-        points = [path.dual_point() for path in state.running]
-        point = map_tensors(lambda *parts: torch.cat(parts), *points)
-        barrier = None if problem.storage.is_dense else _barrier_point(problem, state.running)
-        return Candidates([in_storage(problem, plan)], [point], are_rough=False, barrier=barrier)
+        return candidates_of(problem, state.running)
+
+
+def candidates_of(problem: Problem, paths: list["Path"]) -> Candidates:
+    plan = Sparse.of_masses([path.plan() for path in paths], problem.a, problem.b)
+    point = map_tensors(lambda *parts: torch.cat(parts), *(path.dual_point() for path in paths))
+    barrier = None if problem.storage.is_dense else _barrier_point(problem, paths)
+    return Candidates([in_storage(problem, plan)], [point], are_rough=False, barrier=barrier)
 
 
 def _barrier_point(problem: Problem, paths: list["Path"]) -> BarrierPoint:

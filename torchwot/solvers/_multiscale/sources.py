@@ -23,11 +23,11 @@ class Sources:
         convex, z = problem.convex, problem.product_moments()
         places = convex.required if isinstance(convex, NormTerm) else convex.gradient(z)
         self.index = present[spatial_order(places[0].numpy()[present])]
-        self.a = a[self.index]
-        self._place = np.full(len(a), self.a.argmax())
-        self._place[self.index] = np.arange(len(present))
+        self.a, self.unit = a[self.index], float(problem.middle_scale)
+        self.place = np.full(len(a), self.a.argmax())
+        self.place[self.index] = np.arange(len(present))
         if problem.row_padding is not None:
-            self._place = self._place[problem.row_padding[0].numpy()]
+            self.place = self.place[problem.row_padding[0].numpy()]
 
     @property
     def curved_features(self) -> Array:
@@ -41,7 +41,7 @@ class Sources:
         return values[0].numpy()[self.index]
 
     def for_problem(self, values: Array) -> Tensor:
-        return torch.from_numpy(values[self._place]).unsqueeze(0)
+        return torch.from_numpy(values[self.place]).unsqueeze(0)
 
     def value(self, z: Array) -> float:
         return float(self.a @ self.own(self.problem.convex.value(self.for_problem(z))))
