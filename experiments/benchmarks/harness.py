@@ -85,8 +85,8 @@ def compile_loops():
     """So that no measurement waits for the compiler, or runs the tensor version in its place."""
     previous = torchwot.set_backend("numba")
     for q in (1, 2, 3, 4):
-        x, y, _, _ = tensors(clouds("gaussian", 50, 50, q, 0), "cpu")
-        for method in ("mirror", "newton", "multiscale", "isotonic")[: 3 + (q == 1)]:
+        x, y, _, _ = tensors(clouds("gaussian", 64, 64, q, 0), "cpu")
+        for method in ("mirror", "newton", "interior", "multiscale", "isotonic")[: 4 + (q == 1)]:
             torchwot.solve(x, y + 1, method=method, tol=1e-2)
     torchwot.solve(x.float(), y.float(), method="mirror", tol=1e-2)
     torchwot.set_backend(previous)

@@ -177,6 +177,8 @@ def main(argv=None):
     parser.add_argument("--rows", type=int, nargs="+", help="only these rows, counted from 1")
     arguments = parser.parse_args(argv)
     print(harness.hardware(arguments.device))
+    if not arguments.quick:
+        harness.compile_loops()
     harness.print_header(
         "work", "peer", "ours", "error", "peer's", "error", "ratio", "range", "target"
     )

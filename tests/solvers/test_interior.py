@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchwot
 from tests.helpers import assert_close, double, payoff, random_problem, squared_distances
 from torchwot import costs, solve
+from torchwot._kernels import backends
 from torchwot.solvers import InteriorPoint
 
 
@@ -43,6 +44,7 @@ def test_a_step_takes_few_operations(monkeypatch, cost, n, m, batch):
         return state
 
     monkeypatch.setattr(InteriorPoint, "_step", counted)
+    monkeypatch.setattr(backends, "_setting", "torch")
     solve(*random_problem(0, n, m, batch=batch), cost=cost, method="interior", max_iter=2)
     assert 0 < max(counts) <= 130
 

@@ -21,6 +21,7 @@ from torchwot._runtime.status import Status
 RUNNING = -1
 _MOST_EXCUSED_NOISE = 3e-7  # of the scale, near zero; less sends more float32 solves to float64
 _LONGEST_IDLE = 500  # steps, beyond as many as led up to them; fewer give up on a mere plateau
+NEAR_ENOUGH = 1e-11  # over the scale; an estimate of the gap says nothing below it
 _EXTRA_STEPS_FOR_FEASIBILITY = 200  # more may find a plan where few exist, and delay giving up
 
 
@@ -72,7 +73,7 @@ class StoppingCriteria:
 
     def is_far(self, problem: Problem, value: PerProblem, gap: PerProblem) -> PerProblem:
         """Whether an estimated gap is so large that a certificate would be pointless."""
-        return gap > self.wanted(problem, value) + 1e-11 * problem.scale
+        return gap > self.wanted(problem, value) + NEAR_ENOUGH * problem.scale
 
 
 @dataclass(frozen=True, eq=False)

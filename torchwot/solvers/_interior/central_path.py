@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
+from torchwot._certify import StoppingCriteria
 from torchwot._linalg.dense import RowBlocks
 from torchwot._linalg.system import LIMITS, RIDGE
 from torchwot._pairs import Dense, sum_over_pairs
@@ -57,6 +58,7 @@ class InteriorState:
     proximal: PerPair  # ρ
     least_mu: PerProblem
     is_warm: bool = False
+    criteria: StoppingCriteria | None = None  # if the problems may stop by themselves
 
 
 def cold_start(problem: Problem) -> InteriorState:

@@ -26,7 +26,7 @@ from torchwot.solvers import _timing
 from torchwot.solvers._interior.central_path import InteriorState, cold_start, warm_start
 from torchwot.solvers._interior.newton import CENTRING, DenseNewtonSystem
 from torchwot.solvers._interior.nonquadratic import ConicNewtonSystem, DampedNewtonSystem
-from torchwot.solvers._solver import Forecast, Solver, WarmStart
+from torchwot.solvers._solver import Forecast, Report, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
 # Between these the loops win: below, a batch is quicker together, and above, threads gain more.
@@ -72,12 +72,14 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         schedule = Schedule(lambda done: 2 if done < 4 else 1, 300, 20, True, estimate_slack=3.0)
         if not isinstance(problem.convex, QuadraticTerm):
             return schedule
-        return replace(schedule, first_certificate_by=_STEPS_OF_A_QUADRATIC)
+        return replace(schedule, first_certificate_by=_STEPS_OF_A_QUADRATIC, estimate_slack=1.0)
 
     def _init(
         self, problem: Problem, warm: WarmStart | None, criteria: StoppingCriteria
     ) -> InteriorState:
-        if warm is None or warm.plan is None or problem.convex.has_kinks:
+        if warm is None:
+            return replace(cold_start(problem), criteria=criteria)
+        if warm.plan is None or problem.convex.has_kinks:
             return cold_start(problem)
         resumed = replace(warm_start(problem, warm, warm.plan.rows().double()), is_warm=True)
         return choose(warm.gap < _USEFUL_GAP * problem.scale, resumed, cold_start(problem))
@@ -91,6 +93,18 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
             system = _newton_system(problem, state)
             corrector = predictor_corrector(system, CENTRING)
             return system.move(system.recentred(corrector))
+
+    def _approach(
+        self, problem: Problem, state: InteriorState, most: int, report: Report
+    ) -> tuple[InteriorState, list[int]] | None:
+        if state.criteria is None:
+            return None
+        with backends.running(backends.INTERIOR, _backend(problem), torch.float64) as backend:
+            if backend != "numba":
+                return None
+            from torchwot.solvers._interior import loops  # Numba is slow to load
+
+            return loops.approach(problem, state, min(most, _STEPS_OF_A_QUADRATIC), report)
 
     def _candidates(self, problem: Problem, state: InteriorState) -> Candidates:
         tangent = problem.convex.tangent(state.moments, state.multipliers[..., 1:])
