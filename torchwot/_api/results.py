@@ -14,7 +14,7 @@ from torchwot._gradients.implicit import Outputs, with_implicit_gradient, with_v
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
-from torchwot._refine.gibbs import in_gibbs_form
+from torchwot._refine.gibbs import in_gibbs_form, with_exact_plan
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem
 from torchwot._runtime.status import Status
 
@@ -111,7 +111,9 @@ def _with_log_plan(solved: Solved) -> tuple[Solved, Tensor | None]:
     if not (problem.reg and problem.storage.is_dense):
         return solved, None
     with torch.no_grad():
-        certificate, logs = in_gibbs_form(problem, result, solved.criteria)
+        point = solved.exact_point
+        exact = point and with_exact_plan(problem, result.certificate, point)
+        certificate, logs = exact or in_gibbs_form(problem, result, solved.criteria)
         logs += problem.a.log().to(logs.dtype).unsqueeze(2)
         logs += problem.b.log().to(logs.dtype).unsqueeze(1)
         logs.masked_fill_(per_problem(result.status == Status.INFEASIBLE, logs), torch.nan)

@@ -1,15 +1,17 @@
 """Move a nearly feasible plan onto the marginals."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
 from torchwot._linalg.dense import DenseSystem
+from torchwot._linalg.narrow import NarrowSystem
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem
 from torchwot._problem.curvature import curvature_at
 from torchwot._problem.marginals import LEAST_MASS, Exact
-from torchwot._runtime.batch import dot
+from torchwot._runtime.batch import cast, dot
 from torchwot._runtime.shapes import PerPair, PerSource, PerTarget
 
 _UNUSED_BELOW = 1e-15  # a density that changes no marginal, and is not worth a costly pair
@@ -90,7 +92,9 @@ def _repaired(problem: Problem, plan: Plan, avoided: PerPair) -> PerPair:
     return density.to(problem.storage.dtype)
 
 
-def newton_growth(problem: Problem, density: PerPair) -> PerPair:
+def newton_growth(
+    problem: Problem, density: PerPair, dtype: torch.dtype = torch.float64
+) -> PerPair:
     """Factors ``1 + du_i + dv_j − dλ_i·Φ_j`` that bring a float64 density onto its constraints."""
     problem = problem.without_penalty
     plan, a, b, convex = Dense(density), problem.a, problem.b, problem.convex
@@ -105,7 +109,9 @@ def newton_growth(problem: Problem, density: PerPair) -> PerPair:
         missing = convex.projected(z) - z
     row = problem.rows.residual(plan.row_sums(b))
     column = problem.columns.residual(plan.column_sums(a))
-    system = DenseSystem(problem.marginals, density, curvature, most_attempts=1)
+    form = partial(DenseSystem, curvature=cast(curvature, dtype), most_attempts=1)
+    prepare = form if dtype == torch.float64 else partial(NarrowSystem, form, unit=1.0)
+    system = prepare(problem.marginals, density)
     step = system.solve(torch.zeros_like(density), row, column, missing)
     growth = (1 + step.row).unsqueeze(2) + step.column.unsqueeze(1)
     if missing is not None:

@@ -13,6 +13,7 @@ from torchwot._gradients.sparse import on_listed_pairs, sparse_optimum
 from torchwot._pairs import Sparse
 from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
 from torchwot._refine.exact import can_be_finished, require_room
+from torchwot._refine.point import Point
 from torchwot._refine.sparse import sparse_face
 from torchwot._runtime.batch import choose, map_tensors, widened
 from torchwot._runtime.shapes import PerProblem
@@ -146,6 +147,14 @@ class Solved:
         solved = self.with_certificate(choose(is_wanted & (exact.gap <= allowed), exact, rough))
         vars(solved)["optimum"] = optimum
         return solved
+
+    @property
+    def exact_point(self) -> Point | None:
+        """That of the certificate, if `finished` has found one for every problem."""
+        if not isinstance(optimum := vars(self).get("optimum"), Optimum):
+            return None
+        is_exact = optimum.point.is_found & (self.result.status == Status.CONVERGED)
+        return optimum.point if is_exact.all() else None
 
     def with_certificate(self, certificate: Certificate) -> "Solved":
         solved = replace(self, result=replace(self.result, certificate=certificate))

@@ -90,11 +90,9 @@ class Variation:
 
     @cached_property
     def _log_density(self) -> Entries:
-        logs = self._density.clamp(min=1e-300).log()
-        if not self._problem.reg:
-            return logs
-        gibbs = self._optimum.point.slack(self._problem) / -self._problem.reg
-        return logs.where(self._optimum.point.is_used, gibbs)
+        if self._problem.reg:
+            return self._optimum.point.log_density(self._problem)
+        return self._density.clamp(min=1e-300).log()
 
     @cached_property
     def _growth(self) -> Entries:

@@ -99,25 +99,25 @@ class NormalEquations:
         self, rows: RowBlocks, columns: MarginalBlock, weights: PerPair, ridge: PerProblem
     ) -> None:
         self._rows, self._padding, self._a = rows, columns.padding, rows.a.unsqueeze(1)
+        self._weights = weights
         weighted = rows.weighted_basis(weights)
         lower = rows.factored(weighted, ridge)
         # These two stay apart: multiplying them out would square their condition number.
         self._factors = torch.linalg.solve_triangular(lower, rows.weighted_root, upper=False)  # K
         self._cofactors = self._factors.mT / rows.a[..., None, None]
-        self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
+        coupling = (self._factors @ weighted).flatten(1, 2)  # U
 
         diagonal = torch.bmm(self._a, weights)
         if columns.elasticity is not None:
             diagonal[:, 0].addcmul_(columns.weights, columns.elasticity)
         diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1))
         self._diagonal = diagonal.clamp_(min=LIMITS[weights.dtype].tiny)  # Δ
-        is_wide = coupling.shape[1] < coupling.shape[2]
-        self._scaled_coupling = coupling / diagonal if is_wide else None
-        if self._scaled_coupling is None:
-            matrix = _lower_complement(diagonal[:, 0], coupling.mT, coupling)
-        else:
+        self._is_wide = coupling.shape[1] < coupling.shape[2]
+        if self._is_wide:
             ones = torch.ones_like(coupling[..., 0])
-            matrix = _lower_complement(ones, self._scaled_coupling, coupling.mT)
+            matrix = _lower_complement(ones, coupling / diagonal, coupling.mT)
+        else:
+            matrix = _lower_complement(diagonal[:, 0], coupling.mT, coupling)
         self._cholesky, failures = torch.linalg.cholesky_ex(matrix)
         self.is_factored = failures == 0
 
@@ -125,19 +125,25 @@ class NormalEquations:
         self, kernel: PerPair, row_sums: Tall, column_sums: PerTarget
     ) -> tuple[Tall, PerTarget]:
         """The y and dv that give ``kernel + W (dv − y·Ψ)`` these sums, against Ψ and against a."""
-        size, n, _ = kernel.shape
-        row_side = (self._factors @ self._rows.excess(kernel, row_sums)).view(size, 1, -1)
+        row_side = self._factors @ self._rows.excess(kernel, row_sums)
         column_side = torch.baddbmm(column_sums.unsqueeze(1), self._a, kernel, alpha=-1)
-        if self._scaled_coupling is None:
-            dv = back_substitute(self._cholesky, column_side.baddbmm_(row_side, self._coupling))
-            t = row_side.baddbmm_(dv, self._coupling.mT)
+        if self._is_wide:
+            side = row_side + self._times(column_side / self._diagonal)
+            t = back_substitute(self._cholesky, side.view(len(side), 1, -1)).view_as(side)
+            dv = (column_side + self._transposed_times(t)) / self._diagonal
         else:
-            t = back_substitute(
-                self._cholesky, row_side.baddbmm_(column_side, self._scaled_coupling.mT)
-            )
-            dv = column_side.baddbmm_(t, self._coupling).div_(self._diagonal)
-        y, dv = (self._cofactors @ t.view(size, n, -1, 1)).squeeze(3), dv.squeeze(1)
+            dv = back_substitute(self._cholesky, column_side + self._transposed_times(row_side))
+            t = row_side + self._times(dv)
+        y, dv = (self._cofactors @ t).squeeze(3), dv.squeeze(1)
         return y, dv if self._padding is None else entries(dv, self._padding)
+
+    def _times(self, dv: Tensor) -> Tensor:
+        """``U dv``, from U's factors, which are d + 1 times smaller than U."""
+        return self._factors @ (self._weights @ (self._rows.basis * dv).mT).unsqueeze(3)
+
+    def _transposed_times(self, t: Tensor) -> Tensor:
+        pulls = (self._factors.mT @ t).squeeze(3)
+        return (pulls.mT @ self._weights).mul_(self._rows.basis).sum(1, keepdim=True)
 
 
 def back_substitute(cholesky: Tensor, vector: Tensor) -> Tensor:

@@ -12,13 +12,13 @@ import torch
 
 from torchwot._kernels.conjugate_gradients import conjugate_gradients_
 from torchwot._linalg.system import Marginals, Step, System
-from torchwot._pairs import sum_over_pairs
 from torchwot._runtime.batch import dot
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 _MOST_STEPS = 1000  # of one solve; a refinement of it then starts afresh
+_STEPS_BETWEEN_READS = 3  # a step is dozens of operations, and many solves need only two
 # Of one solve; tighter takes more steps, and looser more refinements.
-_TOL = {torch.float32: 1e-4, torch.float64: 1e-6}
+_TOL = {torch.float32: 5e-5, torch.float64: 1e-6}
 
 
 class HessianProducts(NamedTuple):
@@ -38,6 +38,7 @@ class IterativeSystem:
         self._elasticity: PerTarget | None = marginals.columns.elasticity
         self._gradient_step, self._on_pairs = hessian
         self._inverse_scaling = scaling.reciprocal().nan_to_num_(0, 0)
+        self._weights = self._a.unsqueeze(2) * self._b.unsqueeze(1)
         self._preconditioner = preconditioner
 
     def solve(
@@ -52,7 +53,7 @@ class IterativeSystem:
         unknowns, du, dv = self._unknowns(first), first.row, first.column
         residual = self._times(unknowns).neg_()
         self._pairs(residual).add_(stationarity)
-        size = sum_over_pairs(a, first.density * stationarity, b).abs()
+        size = (first.density * stationarity).mul_(self._weights).sum((1, 2)).abs()
         size += dot(a, du * row).abs() + dot(b, dv * column).abs()
 
         def absorb(step: Step) -> None:
@@ -77,6 +78,7 @@ class IterativeSystem:
             inner=self._inner,
             negligible=_TOL[size.dtype] ** 2 * size,
             most_steps=_MOST_STEPS,
+            steps_between_reads=_STEPS_BETWEEN_READS,
         )
         density = self._pairs(unknowns)
         return Step(density, du, dv, self._gradient_step(density))
@@ -98,7 +100,7 @@ class IterativeSystem:
         return self._on_pairs(self._gradient_step(density)).addcmul(self._inverse_scaling, density)
 
     def _inner(self, first: PerPair, second: PerPair) -> PerProblem:
-        return sum_over_pairs(self._a, first * second, self._b)
+        return (first * second).mul_(self._weights).sum((1, 2))
 
 
 class ElasticIterativeSystem(IterativeSystem):

@@ -9,6 +9,8 @@ from torchwot._linalg.system import Marginals, Step, System
 from torchwot._runtime.batch import cast
 from torchwot._runtime.shapes import Moments, PerPair, PerSource, PerTarget
 
+_LEAST_DENSITY = 1e-14  # a lighter pair is raised to this, or its square would be denormal
+
 
 class NarrowSystem:
     def __init__(
@@ -16,10 +18,10 @@ class NarrowSystem:
         form: Callable[[Marginals, PerPair], System],
         marginals: Marginals,
         scaling: PerPair,
-        least_scaling: float,
+        unit: float,
     ) -> None:
-        """A scaling is raised to the least one, which keeps its products clear of denormals."""
-        raised = scaling.float().clamp_(min=least_scaling)
+        """``unit`` is the scaling of a pair with a density of 1."""
+        raised = scaling.float().clamp_(min=_LEAST_DENSITY * unit)
         self._system, self._lowering = (
             form(cast(marginals, torch.float32), raised),
             scaling / raised,

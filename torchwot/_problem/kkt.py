@@ -35,14 +35,13 @@ _SPARSE_FLOOR = 1e-10  # likewise; a sparse support is less rigid, and needs a l
 _COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
-_EXACT_IN_FLOAT32 = 3e-8  # one that such results cannot show
+_EXACT_IN_FLOAT32 = 1e-7  # one that such results cannot show
 _PROGRESS = 0.7  # of the residual, in a round; a higher one refines on for less gain
 _FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
 _SMALL_SYSTEM = 2**26  # multiplications; one factorisation then beats the overhead of many steps
 # Beyond these, float32 is no use as a preconditioner.
 _LEAST_NARROW_REG = 1e-5  # over the scale
 _LEAST_NARROW_MASS = 1e-9  # of a point; the residual would hardly show an error in a lighter one
-_LEAST_NARROW_DENSITY = 1e-14  # a lighter pair is raised to this, or its square is denormal
 
 
 def exactness(problem: Problem) -> float:
@@ -55,7 +54,9 @@ def exactness(problem: Problem) -> float:
 
 def factoring_dtype(problem: Problem, density: PerPair) -> torch.dtype:
     """Float32, if ``reg`` makes the system at this density well enough conditioned."""
-    if not (problem.reg and problem.marginals.columns.has_potential):
+    if problem.convex.is_constraint or not (
+        problem.reg and problem.marginals.columns.has_potential
+    ):
         return torch.float64
     a, b, plan = problem.a, problem.b, Dense(density)
     rows = fill_padding(a * plan.row_sums(b), problem.row_padding)
@@ -184,8 +185,8 @@ class KKTSystem:
     def _system(self) -> System:
         problem = self.problem
         if self._dtype == torch.float32:  # reg is then above the floor
-            least = _LEAST_NARROW_DENSITY / problem.reg
-            return NarrowSystem(self._form, self.marginals, self._diagonal.reciprocal(), least)
+            scaling = self._diagonal.reciprocal()
+            return NarrowSystem(self._form, self.marginals, scaling, 1 / problem.reg)
         a = fill_padding(problem.a, problem.row_padding)
         b = fill_padding(problem.b, problem.column_padding)
         floor = (a.unsqueeze(2) + b.unsqueeze(1)).mul_(self._floor().unsqueeze(2))

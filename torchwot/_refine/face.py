@@ -18,12 +18,14 @@ from torchwot._refine.point import Point, Violation, on_present, shares
 from torchwot._runtime.batch import per_problem
 from torchwot._runtime.shapes import PerPair
 
+_SLACK_UNIT = 1e-2  # the slack, over the scale, that outweighs all of a point's mass
 _TIE = 1e-9  # a mass and a slack that are both below this show a kink; higher warns further off
 _STEEP = 1e-2  # a slack this far below 0, over the scale, is not the error of a good guess
 
 
 def guess(problem: Problem, point: Point) -> Point:
-    is_used = point.outweighs(problem, point.slack(problem))
+    unit = _SLACK_UNIT * problem.local_scale.view(-1, 1, 1)
+    is_used = shares(problem, point.density).mul_(unit) > point.slack(problem)
     return replace(point, is_used=is_used).with_copies(problem)
 
 

@@ -17,6 +17,8 @@ from torchwot._kernels.conjugate_gradients import conjugate_gradients_
 from torchwot._kernels.exponential import exponent_reach
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
+from torchwot._problem.kkt import factoring_dtype
+from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, dot, per_problem
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import PerPair, PerTarget
@@ -26,9 +28,23 @@ from torchwot._runtime.status import Status
 # the gap that the potentials misplace the mass; a higher one mends more pairs, and fails more.
 _LOG_LIMITS = torch.inf, -4.0
 _MOST_ROUNDS = 4  # each costs a factorisation, and only one whose growth is cut needs another
+_NARROW_ROUNDS = 2  # of those, that may factor in float32; it hardly moves weakly joined groups
 _ITERATIVE_FROM_PAIRS = 2**17  # on fewer, one factorisation beats the overhead of many products
 _MOST_ITERATIONS = 150  # about the cost of the factorisation that follows a failure
 _MARGINAL_ROUNDINGS = 30  # the error that is left in the marginals; less takes another round
+
+
+def with_exact_plan(
+    problem: Problem, certificate: Certificate, point: Point
+) -> tuple[Certificate, PerPair] | None:
+    """`in_gibbs_form`, if the results' dtype cannot tell this point from its own rounding."""
+    plan = Dense(point.density)
+    if not (problem.marginal_error(plan) <= torch.finfo(problem.result_dtype).eps).all():
+        return None
+    logs = point.log_density(problem)
+    if problem.linear.forbidden is not None:
+        logs.masked_fill_(problem.linear.forbidden, -torch.inf)
+    return replace(certificate, primal=replace(certificate.primal, plan=plan)), logs
 
 
 def in_gibbs_form(
@@ -72,7 +88,8 @@ def _on_the_marginals(problem: Problem, logs: PerPair) -> tuple[Dense, PerPair]:
         if taken == 0 and is_plain and density.numel() >= _ITERATIVE_FROM_PAIRS:
             growth = _iterative_growth(problem, Dense(density))
         elif problem.storage.has_room(newton_bytes(problem.shape, 0)):
-            growth = newton_growth(problem, density.double()).to(logs.dtype)
+            dtype = factoring_dtype(problem, density) if taken < _NARROW_ROUNDS else torch.float64
+            growth = newton_growth(problem, density.double(), dtype).to(logs.dtype)
         else:
             break
         plan.rows().mul_(growth)

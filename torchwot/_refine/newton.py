@@ -33,7 +33,7 @@ def finish(problem: Problem, point: Point) -> Point:
         left = np.flatnonzero((error > noise) & ~is_lost)  # which leaves out a NaN
         if len(left) == 0 or taken == _MOST_STEPS:
             break
-        if ((_SLOW * previous < error) & (error < _NEAR))[left].any():
+        if taken > 1 and ((_SLOW * previous < error) & (error < _NEAR))[left].any():
             dtype = torch.float64
         previous = error[left]
         if len(left) < len(members):

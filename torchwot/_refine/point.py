@@ -11,11 +11,9 @@ from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
 from torchwot._problem.kkt import exactness
-from torchwot._runtime.batch import per_problem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 LEAST_DENSITY = 1e-100  # below it, a pair only slows the arithmetic
-_SLACK_UNIT = 1e-2  # the slack, over the scale, that outweighs all of a point's mass
 _SHARE_OF_SLACK = 0.01  # of a constraint's, that may be left; less is lost in rounding errors
 
 
@@ -45,17 +43,16 @@ class Point:
         """That of `KKTSystem`."""
         return (problem.reg / self.density.clamp(min=LEAST_DENSITY)).where(self.is_used, torch.inf)
 
+    def log_density(self, problem: Problem) -> PerPair:
+        """Under ``reg``. It is right even where the density has underflowed."""
+        return self.density.log().where(self.is_used, self.slack(problem).div_(-problem.reg))
+
     def noise(self, problem: Problem) -> PerProblem:
         """The tolerance, or the rounding error of a slack over the scale if that is larger."""
         scale = problem.local_scale
         size = self.row.abs().amax(1) + self.column.abs().amax(1) + scale
         resolution = max(problem.convex.resolution, torch.finfo(torch.float64).eps)
         return (30 * resolution * size / scale).clamp(min=exactness(problem))
-
-    def outweighs(self, problem: Problem, slack: PerPair) -> PerPair:
-        """Where a pair's mass counts for more than its slack."""
-        unit = per_problem(_SLACK_UNIT * problem.local_scale, slack)
-        return shares(problem, self.density).mul_(unit) > slack
 
     def moved(self, step: Step, length: Tensor, density: PerPair, is_used: PerPair) -> "Point":
         """With this plan, and the multipliers so far along the step."""

@@ -14,15 +14,14 @@ from torchwot._problem import Problem
 from torchwot._refine.point import LEAST_DENSITY, Point, Violation, on_present, shares
 
 _MOST_UNFORESEEN = 0.1  # share that a step may give a pair, beyond what it predicted
+_LIGHT = 1e-6  # a share; a heavier pair is better known from the plan than from the potentials
 _MOST_LOG = 230.0  # of a density; a product of two stays finite
 
 
 def guess(problem: Problem, point: Point) -> Point:
     """Rounding has laid a little mass on every pair, far more than most should have."""
-    slack = point.slack(problem)
-    is_heavy = point.outweighs(problem, slack)
-    gibbs = slack.div_(-problem.reg).exp_()
-    density = point.density.where(is_heavy, point.density.minimum(gibbs))
+    gibbs = point.slack(problem).div_(-problem.reg).exp_()
+    density = point.density.where(shares(problem, gibbs) > _LIGHT, gibbs)
     return replace(point, density=density, is_used=density > LEAST_DENSITY)
 
 
