@@ -133,7 +133,7 @@ class UserFunction(ConvexFunction):
     def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
         keep_graph = torch.is_grad_enabled()
         with local_autograd():
-            z = z.detach().clone().requires_grad_()
+            z = _leaf(z)
             value = self.value(z)
             gradient = _derivative(value.sum(), z, create_graph=keep_graph)
         return (value, gradient) if keep_graph else (value.detach(), gradient)
@@ -149,7 +149,7 @@ class UserFunction(ConvexFunction):
 
     def hessian_operator(self, z: Tensor) -> Callable[[Tensor], Tensor]:
         with local_autograd():
-            z = z.detach().clone().requires_grad_()
+            z = _leaf(z)
             gradient = _derivative(self.value(z).sum(), z, create_graph=True)
 
         def times(direction: Tensor) -> Tensor:
@@ -190,6 +190,10 @@ def require_output(value: Any, shape: tuple[int, ...], meaning: str) -> None:
 def require_callable(fn: Any) -> None:
     if not callable(fn):
         raise TypeError(f"fn must be a function or a module, got {type(fn).__name__}")
+
+
+def _leaf(z: Tensor) -> Tensor:
+    return (z.clone() if z.is_inference() else z).detach().requires_grad_()
 
 
 def _derivative(output: Tensor, z: Tensor, *, create_graph: bool) -> Tensor:

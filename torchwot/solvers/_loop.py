@@ -84,7 +84,7 @@ class _Loop:
         self._max_iter = criteria.max_iter or self._schedule.max_iter
         self._history: dict[int, float] = {}
         self._done = self._certified_at = 0  # the steps of the slowest problem
-        self._starts_certified = False
+        self._starts_near = False
 
     def solve(self, problem: Problem) -> SolverResult:
         batch, finished, has_failures = self._start(problem), None, False
@@ -112,7 +112,7 @@ class _Loop:
         is_near = best is not None and _is_met(problem, criteria, best)
         if not (solver._takes_a_start or is_near):
             best = None  # while it caught up with that start, the solver would seem to have stalled
-        self._starts_certified = best is not None
+        self._starts_near = is_near
 
         members = torch.arange(problem.shape[0], device=problem.a.device)
         approached = (
@@ -149,7 +149,7 @@ class _Loop:
         """The solver's estimate of the worst relative gap, if a certificate can be put off."""
         due_at = max(self._schedule.first_certificate_by, 2 * self._certified_at)
         is_overdue = self._done >= min(due_at, self._max_iter)
-        if is_overdue or self._starts_certified or problem.has_hard_constraints:
+        if is_overdue or self._starts_near or problem.has_hard_constraints:
             return None
         estimate = self._solver._estimate(problem, state)
         if estimate is None:

@@ -20,7 +20,9 @@ def approach(
     while True:
         with backends.kernel(backends.MIRROR, task.backend, state.scaling.dtype) as kernel:
             steps = min(kernel.steps_a_call(task, done) or max(due - done, 1), most - done)
-            state = kernel.advance(task, state, running, steps, done + steps == most)
+            state = kernel.advance(
+                task, state, running, range(done, done + steps), done + steps == most
+            )
         progress, history = _read(state)
         running = np.flatnonzero(progress.verdict == 0).tolist()
         slowest = max(running or range(len(history)), key=lambda k: _standing(progress, k))
@@ -40,7 +42,7 @@ def advance(task: Task, state: State, steps: int) -> State:
     progress = progress._replace(bound=-never, next_check=never, verdict=0 * never)
     state = state._replace(progress=torch.stack(progress, 1))
     with backends.kernel(backends.MIRROR, task.backend, state.scaling.dtype) as kernel:
-        return kernel.advance(task, state, list(range(task.shape[0])), steps, True)
+        return kernel.advance(task, state, list(range(task.shape[0])), range(steps), True)
 
 
 def filled(like: torch.Tensor, numbers: tuple[float, ...]) -> torch.Tensor:

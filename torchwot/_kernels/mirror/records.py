@@ -22,6 +22,9 @@ Buffer = Any  # a tensor; inside a backend, an array or a pointer
 FEW_MOMENTS = 8  # up to this many, a plan turns so cold that float32 exponents need extra digits
 CES_LEAST_SKILL = 1e-100  # keeps logarithms and gradients finite at zero
 CES_SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
+_STEPS_OF_FAST_GROWTH = 8  # in length, each of which may have to be rejected
+# More save gradients, and let the length grow further past its limit, which free rows keep meeting.
+_STEPS_BETWEEN_CURVATURES, _STEPS_BETWEEN_FREE_CURVATURES = 4, 2
 RECORDED_CHECKS = 32  # of a problem; later ones share the last place
 
 
@@ -74,6 +77,12 @@ class Task:
     def shape(self) -> tuple[int, int, int]:
         return *self.model.a.shape, self.model.b.shape[1]
 
+    def measures_curvature(self, step: int) -> bool:
+        """It costs a callback a second gradient. A step without it is accepted as it is."""
+        is_exact = self.settings.has_exact_rows
+        interval = _STEPS_BETWEEN_CURVATURES if is_exact else _STEPS_BETWEEN_FREE_CURVATURES
+        return self.kind != Kind.CALLBACK or step < _STEPS_OF_FAST_GROWTH or step % interval == 0
+
 
 class State(NamedTuple):
     """A backend may write to it in place, so no two parts share their memory."""
@@ -117,10 +126,14 @@ class Trial(NamedTuple):
     fit: Annotated[Buffer, "m"]  # the scaling without its momentum
 
     @staticmethod
-    def like(state: State) -> "Trial":
+    def like(state: State, kind: Kind) -> "Trial":
         rows = state.exponent, state.moments, state.moments, state.paid, state.paid
         columns = state.factor, state.scaling, state.scaling, state.scaling
-        return Trial(*map(torch.empty_like, (*rows, *columns)))
+        trial = Trial(*map(torch.empty_like, (*rows, *columns)))
+        if kind == Kind.CALLBACK:  # it sees the whole batch, even the problems that take no step
+            trial.moments.copy_(state.moments)
+            trial.mean_moments.copy_(state.moments)
+        return trial
 
     def ask_for_gradient(self, term: Term, state: State) -> None:
         self.gradient.copy_(term.gradient(state.query))
@@ -128,3 +141,9 @@ class Trial(NamedTuple):
     def ask_for_curvature(self, term: Term, state: State) -> None:
         change = term.gradient(self.mean_moments) - self.gradient
         torch.sum(change.mul_(self.moments - state.moments), 2, out=self.curvature)
+
+    def ask_for_values(self, term: Term, state: State) -> None:
+        """For a check, whose query is in ``moments``: h at the plan, and h's tangent there."""
+        self.curvature.copy_(term.value(state.moments))
+        self.tilt.copy_(term.value(self.moments))
+        self.gradient.copy_(term.gradient(self.moments))

@@ -50,19 +50,19 @@ def steps_a_call(task: Task, done: int) -> int:
     return 0
 
 
-def advance(task: Task, state: State, running: list[int], steps: int, is_last: bool) -> State:
+def advance(task: Task, state: State, running: list[int], steps: range, is_last: bool) -> State:
     """These problems take the steps. Then those that are due are checked, or at last all are."""
     if len(running) < task.shape[0]:
         index = torch.tensor(running, device=state.factor.device)
         part = take(task, index), take(state, index), list(range(len(running)))
         return put(state, index, advance(*part, steps, is_last))
-    for _ in range(steps):
-        state = step(task, state)
+    for count in steps:
+        state = step(task, state, task.measures_curvature(count))
     return check(task, state, is_last)
 
 
 @products_in_float32()
-def step(task: Task, state: State) -> State:
+def step(task: Task, state: State, measures_curvature: bool = True) -> State:
     model, settings, dtype = task.model, task.settings, state.exponent.dtype
     stepping = Stepping(*unpacked(state.stepping))
     planned = rules.planned(settings, stepping)
@@ -71,8 +71,6 @@ def step(task: Task, state: State) -> State:
     query = state.mean_moments.lerp(state.moments, share)
     gradient = task.term.gradient(query)
     exponent = decay * state.exponent.addcmul(size, gradient)
-    if not settings.has_exact_rows:
-        exponent = _with_true_copies(exponent, model.a)
     guess = state.potential.addcmul(planned.inertia, state.potential_step)
     new = project(task, exponent, planned.weight, planned.weight * guess)
     mean_moments = state.mean_moments.lerp(new.moments, share)
@@ -90,8 +88,9 @@ def step(task: Task, state: State) -> State:
     if task.kind == Kind.GRAM:
         tilt.addcmul_((planned.weight - stepping.weight).to(dtype).unsqueeze(2), model.pair_cost)
     columns = rules.column_divergence(settings, new.factor - state.factor, new.ratio - state.ratio)
+    new_gradient = task.term.gradient(mean_moments) if measures_curvature else gradient
     evidence = Evidence(
-        curvature=_total((task.term.gradient(mean_moments) - gradient) * move),
+        curvature=_total((new_gradient - gradient) * move),
         divergence=_total(model.b * columns) - _total(tilt * move),
         column_error=_total(model.b * (new.ratio - demand).abs()),
         alignment=alignment,
@@ -119,15 +118,6 @@ def step(task: Task, state: State) -> State:
         row_peaks=new.gibbs.row_peaks,
         paid=new.paid,
     )
-
-
-def _with_true_copies(exponent: Moments, a: PerSource) -> Moments:
-    """A product can round a padded row differently from the row that it copies.
-
-    No step length restrains a row of no weight, and a free one could drift until it set the peaks.
-    """
-    heaviest = a.argmax(1).view(-1, 1, 1).expand(-1, 1, exponent.shape[2])
-    return exponent.where(a.unsqueeze(2) > 0, exponent.gather(1, heaviest))
 
 
 def project(task: Task, exponent: Moments, weight: Tensor, offset: PerTarget) -> Projection:

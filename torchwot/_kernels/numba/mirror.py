@@ -33,40 +33,50 @@ def steps_a_call(task: Task, done: int) -> int:
     return max(2, int(work / (size * _work_a_step(task))))
 
 
-def advance(task: Task, state: State, running: list[int], steps: int, is_last: bool) -> State:
+def advance(task: Task, state: State, running: list[int], steps: range, is_last: bool) -> State:
     if not task.is_streamed and not state.gibbs.numel():
         state = state._replace(gibbs=state.scaling.new_empty(task.shape))
     state = State(*(part.contiguous() for part in state))
-    trial = Trial.like(state)
-    batch = _Batch(task, state, trial, running)
+    trial = Trial.like(state, task.kind)
+    batch = _Batch(task, state, trial, running, is_last)
     if task.kind != Kind.CALLBACK:
-        batch.run(Part.ALL, steps, is_last)
+        batch.run(Part.EXTRAPOLATE, Part.CHECK, len(steps))
         return state
-    for _ in range(steps):
-        batch.run(Part.EXTRAPOLATE)
+    batch.run(Part.EXTRAPOLATE, Part.EXTRAPOLATE)
+    for count in steps:
         trial.ask_for_gradient(task.term, state)
-        batch.run(Part.PROJECT)
-        trial.ask_for_curvature(task.term, state)
-        batch.run(Part.REVIEW)
-    return reference.check(task, state, is_last)
+        part = Part.PROJECT
+        if task.measures_curvature(count):
+            batch.run(Part.PROJECT, Part.PROJECT)
+            trial.ask_for_curvature(task.term, state)
+            part = Part.REVIEW
+        if count == steps[-1]:
+            batch.run(part, Part.PLACE_DUAL_POINT)
+        else:
+            batch.run(part, Part.EXTRAPOLATE, steps=2)
+    trial.ask_for_values(task.term, state)
+    batch.run(Part.CHECK, Part.CHECK)
+    return state
 
 
 class _Batch:
-    def __init__(self, task: Task, state: State, trial: Trial, running: list[int]) -> None:
-        self._task, self._members = task, np.array(running)
+    def __init__(
+        self, task: Task, state: State, trial: Trial, running: list[int], is_last: bool
+    ) -> None:
+        self._task, self._members, self._is_last = task, np.array(running), is_last
         self._model = Model(*as_arrays(*task.model))
         self._state, self._trial = State(*as_arrays(*state)), Trial(*as_arrays(*trial))
         self._stop = np.zeros(1, np.int64)
         (self._alone,) = self._scratches(1)
 
-    def run(self, part: Part, steps: int = 1, is_last: bool = False) -> None:
+    def run(self, first: Part, last: Part, steps: int = 1) -> None:
         task, members, (_, n, m) = self._task, self._members, self._task.shape
-        is_heavy = part in (Part.PROJECT, Part.ALL)
-        work = len(members) * _work_a_step(task) * steps * is_heavy
+        projections = steps - (first > Part.PROJECT) - (last < Part.PROJECT)
+        work = len(members) * _work_a_step(task) * projections
         threads = thread_count(work) if work > _WORK_BEFORE_SHARING or len(members) > 1 else 1
 
         def advance(state: State, trial: Trial, scratch: Scratch, members: np.ndarray) -> None:
-            rest = int(task.kind), scratch, members, int(part), steps, is_last
+            rest = int(task.kind), scratch, members, int(first), int(last), steps, self._is_last
             loops.advance(self._model, task.settings, state, trial, *rest)
 
         if threads == 1:
@@ -82,7 +92,7 @@ class _Batch:
 
         # Problems that stop by themselves take uneven times, so those are handed out one by one.
         threads = min(threads, len(members))
-        queue = iter(np.array_split(members, len(members) if part == Part.ALL else threads))
+        queue = iter(np.array_split(members, len(members) if last == Part.CHECK else threads))
 
         def work_through(rank: int) -> None:
             (scratch,) = self._scratches(1)

@@ -31,6 +31,7 @@ from torchwot._kernels.numba.threads import Team, largest_of_all, sum_of_all
 from torchwot._runtime.shapes import Array
 
 _MANY_MOMENTS = 48  # from this many, exponents are quicker a band at a time than row by row
+_WIDEST_SUPPLY = 1e4  # of a column without its peak; more nears the exponential's limits
 _BLOCK_ENTRIES = 2**15  # more leave the cache between passes, and fewer cost calls
 
 
@@ -90,34 +91,50 @@ def project(
     mass, height, is_kept = scratch.lines[0, :m], len(scratch.block), len(state.gibbs) > 0
     for j in range(m):
         guess = state.potential[j] + step.inertia * state.potential_step[j]
-        trial.offset[j], trial.column_peaks[j] = step.weight * guess, 0 if fits_rows else -1e38
+        trial.offset[j], trial.column_peaks[j] = step.weight * guess, 0
         scratch.lines[1, j] = scratch.wide_lines[1, j] = LOG2_E * trial.offset[j]
         state.scaling[j] = trial.fit[j] = 1
-    # Free rows keep their sizes, so the peaks come out of the columns, which takes a pass, the 0th.
-    for count in range(1 if fits_rows else 0, int(settings.sweeps) + 1):
+    # Free rows keep their sizes, so the peaks come out of the columns. That takes a pass, the 0th,
+    # which is needed only if the guess proves far off.
+    count, has_peaks = 1, False
+    while count <= settings.sweeps:
+        sums_columns = count == 1 or (count > 1 and (fits_rows or settings.has_soft_columns > 0))
         for j in range(m):
-            mass[j], trial.supply[j] = model.b[j] * state.scaling[j], 0
+            mass[j] = model.b[j] * state.scaling[j]
+        trial.supply[: m * sums_columns] = 0
+        trial.column_peaks[: m * (count == 0)] = -1e38
         for first in range(team.first, team.last, height):
             last = min(first + height, team.last)
             gibbs = state.gibbs[first:last] if is_kept else scratch.block[: last - first]
             if count <= 1 or not is_kept:
-                _exponentiate(
-                    model, state, trial, step, first, gibbs, fits_rows, count == 0, scratch
-                )
-            if count > 0:
+                by = fits_rows, has_peaks, count == 0
+                _exponentiate(model, state, trial, step, first, gibbs, by, scratch)
+            if sums_columns:
                 row_scaling = state.row_scaling[first:last]
                 sweep(gibbs, model.a[first:last], mass, fits_rows, row_scaling, trial.supply)
             if count == settings.sweeps:
                 _take_moments(model, settings, state, trial, kind, first, gibbs, mass, scratch)
         if count == 0:
             largest_of_all(team, trial.column_peaks)
+        if sums_columns:
+            sum_of_all(team, trial.supply)
+        if count == 1 and not (fits_rows or has_peaks or _is_near_one(trial.supply)):
+            count, has_peaks = 0, True
             continue
-        sum_of_all(team, trial.supply)
-        for j in range(m if count < settings.sweeps else 0):
+        for j in range(m if 0 < count < settings.sweeps else 0):
             if settings.has_soft_columns > 0:
                 factor = trial.offset[j] - trial.column_peaks[j] / LOG2_E
                 trial.supply[j] /= _demand(sizes, step.weight, factor, trial.supply[j])
             state.scaling[j], trial.fit[j] = _rescaled(settings, trial.supply[j], trial.fit[j])
+        count += 1
+
+
+@inner
+def _is_near_one(supply: Array) -> bool:
+    far = 0
+    for total in supply:
+        far += (total > _WIDEST_SUPPLY) | (total < 1 / _WIDEST_SUPPLY)
+    return far == 0
 
 
 @inlined
@@ -128,8 +145,7 @@ def _exponentiate(
     step: Step,
     first: int,
     gibbs: Array,
-    by_rows: bool,
-    seeks_peaks: bool,
+    by: tuple[bool, bool, bool],
     scratch: Scratch,
 ) -> None:
     """Rows of the Gibbs matrix, or only what they add to the columns' peaks."""
@@ -146,23 +162,29 @@ def _exponentiate(
             # The terms of a cold exponent are large, and cancel. With few, float64 costs little.
             wide = scratch.wide_band[:count]
             few_products(wide, scratch.gradients, model.basis, scratch.wide_lines[1])
-            _use_logits(wide, rows, row_peaks, peaks, by_rows, seeks_peaks)
+            _use_logits(wide, rows, row_peaks, peaks, *by)
         else:
             plain = scratch.band[:count]
             pair_values(plain, model, i, scratch.gradients, weight, scratch.lines[1])
-            _use_logits(plain, rows, row_peaks, peaks, by_rows, seeks_peaks)
+            _use_logits(plain, rows, row_peaks, peaks, *by)
 
 
 @inner
 def _use_logits(
-    logits: Array, gibbs: Array, row_peaks: Array, peaks: Array, by_rows: bool, seeks_peaks: bool
+    logits: Array,
+    gibbs: Array,
+    row_peaks: Array,
+    peaks: Array,
+    by_rows: bool,
+    by_columns: bool,
+    seeks_peaks: bool,
 ) -> None:
     for k in range(len(logits)):
         row = logits[k]
         if seeks_peaks:
             take_largest(peaks, row)
             continue
-        for j in range(0 if by_rows else len(row)):
+        for j in range(len(row) if by_columns else 0):
             row[j] -= row.dtype.type(peaks[j])
         peak = largest(row) if by_rows else row.dtype.type(0)
         exp2_from(gibbs[k], row, peak)

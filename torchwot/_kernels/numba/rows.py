@@ -20,15 +20,15 @@ _SERIES_64 = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -
 
 @inner
 def exp2(x: Any) -> Any:
-    """As `clamped_exp2_`, for x <= 0. Unlike the C library's, this one vectorises."""
+    """As `clamped_exp2_`. Unlike the C library's, this one vectorises."""
     if isinstance(x, np.float32):
-        x = max(x, np.float32(-FLOAT32_REACH))
+        x = min(max(x, np.float32(-FLOAT32_REACH)), np.float32(FLOAT32_REACH))
         whole = np.rint(x)
         total = np.float32(0)
         for coefficient in _SERIES_32:
             total = total * (x - whole) + coefficient
         return total * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
-    x = max(x, -float(FLOAT64_REACH))
+    x = min(max(x, -float(FLOAT64_REACH)), float(FLOAT64_REACH))
     nearest, series = np.rint(x), 0.0
     for term in _SERIES_64:
         series = series * (x - nearest) + term
@@ -61,7 +61,9 @@ def largest(row: Array) -> Any:
 def exp2_from(out: Array, row: Array, peak: Any) -> None:
     """``out = 2^(row − peak)``, in a narrower dtype once the large terms have cancelled."""
     for j in range(len(row)):
-        out[j] = exp2(out.dtype.type(row[j] - peak))
+        out[j] = row[j] - peak
+    for j in range(len(row)):  # a loop in one dtype uses the whole width of a vector
+        out[j] = exp2(out[j])
 
 
 @inner

@@ -31,12 +31,13 @@ _potential_lead, _column_terms = rules.potential_lead, rules.column_terms
 
 
 class Part(IntEnum):
-    """Of a step. A `Kind.CALLBACK` gives a gradient after each of the first two."""
+    """Of a step, in order. For a `Kind.CALLBACK` the host evaluates the cost between them."""
 
     EXTRAPOLATE = 0
     PROJECT = 1
     REVIEW = 2
-    ALL = 3  # and the checks that are due
+    PLACE_DUAL_POINT = 3
+    CHECK = 4
 
 
 @compiled
@@ -48,26 +49,34 @@ def advance(
     kind: int,
     scratch: Scratch,
     members: Array,
-    part: int,
+    first_part: int,
+    last_part: int,
     steps: int,
     is_last: bool,
 ) -> None:
+    """From this part of the first step, to that part of the last."""
     for k in members:
         model, state, trial = member(models, k), member(states, k), member(trials, k)
         for count in range(1, steps + 1):
+            start = first_part if count == 1 else Part.EXTRAPOLATE.value
+            end = last_part if count == steps else Part.CHECK.value
             stepping = unpacked(Stepping, state.stepping)
             step = _planned(settings, stepping)
-            if part == Part.EXTRAPOLATE or part == Part.ALL:
+            if start <= Part.EXTRAPOLATE.value:
                 _extrapolate(model, state, trial, step, kind, scratch)
-            if part == Part.PROJECT or part == Part.ALL:
+            if start <= Part.PROJECT.value <= end:
                 project(model, settings, state, trial, step, kind, scratch)
-                _compare_rows(
-                    model, state, trial, step, step.weight - stepping.weight, kind, scratch
-                )
-            if part == Part.REVIEW or part == Part.ALL:
+                weight_change = step.weight - stepping.weight
+                _compare_rows(model, state, trial, step, weight_change, kind, scratch)
+            if start <= Part.REVIEW.value <= end:
                 _review(model, settings, state, trial, step, scratch)
-            is_due = stepping.steps + 1 >= unpacked(Progress, state.progress).next_check
-            if part == Part.ALL and (is_due or (is_last and count == steps)):
+
+            taken = unpacked(Stepping, state.stepping).steps
+            is_due = taken >= unpacked(Progress, state.progress).next_check
+            is_due = (is_due or is_last) if count == steps else (is_due and kind != Kind.CALLBACK)
+            if is_due and start <= Part.PLACE_DUAL_POINT.value <= end:
+                _place_dual_point(model, settings, state, trial, scratch)
+            if is_due and Part.CHECK.value <= end:
                 _check(model, settings, state, trial, kind, scratch)
             if unpacked(Progress, state.progress).verdict or is_stopped(scratch.team):
                 break
@@ -122,7 +131,8 @@ def _compare_rows(
                 cost = model.pair_cost[i]
                 for j in range(d):
                     paid += cost[j] * (z[j] - old_z[j])
-            trial.curvature[i], trial.tilt[i] = curvature, tilt + weight_change * paid
+            trial.curvature[i] = 0 if kind == Kind.CALLBACK else curvature
+            trial.tilt[i] = tilt + weight_change * paid
 
 
 @inlined
@@ -173,34 +183,33 @@ def _review(
 
 
 @inlined
+def _place_dual_point(
+    model: Model, settings: Settings, state: State, trial: Trial, scratch: Scratch
+) -> None:
+    """The trial is over, so its ``moments`` and ``offset`` are free to hold it."""
+    first, last = scratch.team.first, scratch.team.last
+    share = _dual_share(unpacked(Sizes, model.sizes), unpacked(Progress, state.progress))
+    latest, mean = flat(state.query, first, last), flat(state.mean_query, first, last)
+    lerp(flat(trial.moments, first, last), latest, mean, share)
+    lead = (1 - share) * _potential_lead(settings, unpacked(Stepping, state.stepping))
+    for j in range(len(trial.offset)):
+        trial.offset[j] = state.potential[j] + lead * state.potential_step[j]
+
+
+@inlined
 def _check(
     model: Model, settings: Settings, state: State, trial: Trial, kind: int, scratch: Scratch
 ) -> None:
-    stepping, sizes = unpacked(Stepping, state.stepping), unpacked(Sizes, model.sizes)
-    progress, first, last = (
-        unpacked(Progress, state.progress),
-        scratch.team.first,
-        scratch.team.last,
-    )
-    # The trial is over, so its arrays are free to hold the dual point.
-    query, potential = flat(trial.moments, first, last), trial.offset
-    latest, mean = flat(state.query, first, last), flat(state.mean_query, first, last)
-    share = _dual_share(sizes, progress)
-    lerp(query, latest, mean, share)
-    lead = (1 - share) * _potential_lead(settings, stepping)
-    for j in range(len(potential)):
-        potential[j] = state.potential[j] + lead * state.potential_step[j]
-
+    stepping, progress = unpacked(Stepping, state.stepping), unpacked(Progress, state.progress)
     value, bound = _estimate(model, settings, state, trial, kind, scratch)
-    found = _checked(settings, sizes, stepping, progress, value, bound)
+    found = _checked(settings, unpacked(Sizes, model.sizes), stepping, progress, value, bound)
     pack(state.progress, found)
-    pack(
-        state.history[min(int(progress.checks), RECORDED_CHECKS - 1)],
-        (stepping.steps, found.relative_gap),
-    )
+    place = min(int(progress.checks), RECORDED_CHECKS - 1)
+    pack(state.history[place], (stepping.steps, found.relative_gap))
     if bound > progress.bound:
-        copy(flat(state.best_query, first, last), query)
-        copy(state.best_potential, potential)
+        first, last = scratch.team.first, scratch.team.last
+        copy(flat(state.best_query, first, last), flat(trial.moments, first, last))
+        copy(state.best_potential, trial.offset)
 
 
 @inlined
@@ -221,6 +230,10 @@ def _estimate(
         value += evaluate(model, kind, first, state.moments[first:last], gradients)
         bound += evaluate(model, kind, first, trial.moments[first:last], gradients)
         negated = flat(gradients, 0, last - first)
+        if kind == Kind.CALLBACK:  # see `Trial.ask_for_values`
+            value += dot(model.a[first:last], trial.curvature[first:last])
+            bound += dot(model.a[first:last], trial.tilt[first:last])
+            copy(negated, flat(trial.gradient, first, last))
         for k in range(len(negated)):
             negated[k] = -negated[k]
         pair_values(gains, model, first, gradients, -1.0, offset)

@@ -26,7 +26,7 @@ from torchwot._kernels.triton.records import (
     weighted_total,
 )
 from torchwot._kernels.triton.terms import evaluate
-from torchwot._kernels.triton.tiles import LOG2_E, clamped_exp2, lerp, pair_values
+from torchwot._kernels.triton.tiles import LOG2_E, clamped_exp2, mix, pair_values
 
 _checked, _dual_share, _potential_lead = rules.checked, rules.dual_share, rules.potential_lead
 _column_bound, _column_terms = rules.column_bound, rules.column_terms
@@ -50,13 +50,7 @@ def place_dual_point(
     potential = get(state.potential, columns) + lead * get(state.potential_step, columns)
     put(trial.offset, columns, potential)
     put(scratch.offset, columns, -potential)
-    for first in range(0, shape.width, layout.moments):
-        at = indices(first, layout.moments, shape.width)
-        latest, mean = (
-            get_tile(state.query, shape.width, rows, at),
-            get_tile(state.mean_query, shape.width, rows, at),
-        )
-        put_tile(trial.moments, shape.width, rows, at, lerp(latest, mean, share))
+    mix(work, trial.moments, state.query, state.mean_query, share, rows, layout)
     tl.debug_barrier()
     paid = get(state.paid, rows)
     value = evaluate(work, state.moments, scratch.new_gradient, rows, layout) + paid

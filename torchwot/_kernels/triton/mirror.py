@@ -30,22 +30,23 @@ def steps_a_call(task: Task, done: int) -> int:
     return _RESIDENT_STEPS if task.is_resident else reference.steps_a_call(task, done)
 
 
-def advance(task: Task, state: State, running: list[int], steps: int, is_last: bool) -> State:
+def advance(task: Task, state: State, running: list[int], steps: range, is_last: bool) -> State:
     """The programs of a problem that is done end at once, so the whole batch is launched."""
     batch = _Batch(task, state)
     if task.is_resident:
-        batch.launch(Pass.EXTRAPOLATE, rounds=steps, is_last=is_last)
+        batch.launch(Pass.EXTRAPOLATE, rounds=len(steps), is_last=is_last)
         return batch.state
 
     is_callback = task.kind == Kind.CALLBACK
     batch.launch(Pass.EXTRAPOLATE)
-    for left in reversed(range(steps)):
+    for count in steps:
+        left = steps[-1] - count
         if is_callback:
             batch.trial.ask_for_gradient(task.term, batch.state)
         for sweep in range(1, int(task.settings.sweeps) + 1):
             batch.launch(Pass.SWEEP_ROWS, sweep)
             batch.launch(Pass.SWEEP_COLUMNS, sweep)
-        if is_callback:
+        if is_callback and task.measures_curvature(count):
             batch.trial.ask_for_curvature(task.term, batch.state)
         if left or not is_callback:
             batch.launch(
@@ -69,7 +70,10 @@ class _Batch:
         if state.gibbs.shape != shape:
             state = state._replace(gibbs=state.scaling.new_empty(shape))
         self.state = State(*map(_aligned, state))
-        self.trial, self._scratch = Trial.like(self.state), Scratch.of(task, self.state, form)
+        self.trial, self._scratch = (
+            Trial.like(self.state, task.kind),
+            Scratch.of(task, self.state, form),
+        )
         self._model, self._layout = (
             Model(*map(_aligned, task.model)),
             layout_for(form, state.scaling.dtype),

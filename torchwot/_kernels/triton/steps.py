@@ -34,6 +34,7 @@ from torchwot._kernels.triton.tiles import (
     gibbs_tile,
     lerp,
     logits,
+    mix,
     pair_values,
 )
 
@@ -46,14 +47,8 @@ def extrapolate(batch: Work, step: Step, start: Scalar, layout: tl.constexpr) ->
     """The query and the gradient there, and the guess at the columns' factor."""
     work = member(batch, layout)
     rows, columns = own_rows(work, start, layout), own_columns(work, start, layout)
-    _, state, trial, scratch, _, shape = work
-    for first in range(0, shape.width, layout.moments):
-        at = indices(first, layout.moments, shape.width)
-        mean, latest = (
-            get_tile(state.mean_moments, shape.width, rows, at),
-            get_tile(state.moments, shape.width, rows, at),
-        )
-        put_tile(state.query, shape.width, rows, at, lerp(mean, latest, step.share))
+    _, state, trial, scratch, _, _ = work
+    mix(work, state.query, state.mean_moments, state.moments, step.share, rows, layout)
     tl.debug_barrier()
     evaluate(work, state.query, trial.gradient, rows, layout)
 
@@ -177,13 +172,7 @@ def _compare_rows(
     rows = own_rows(work, start, layout)
     model, state, trial, scratch, _, shape = work
     real: tl.constexpr = trial.moments.dtype.element_ty
-    for first in range(0, shape.width, layout.moments):
-        at = indices(first, layout.moments, shape.width)
-        mean, new = (
-            get_tile(state.mean_moments, shape.width, rows, at),
-            get_tile(trial.moments, shape.width, rows, at),
-        )
-        put_tile(trial.mean_moments, shape.width, rows, at, lerp(mean, new, step.share))
+    mix(work, trial.mean_moments, state.mean_moments, trial.moments, step.share, rows, layout)
     tl.debug_barrier()
     evaluate(work, trial.mean_moments, scratch.new_gradient, rows, layout)
     tl.debug_barrier()

@@ -4,7 +4,7 @@ import triton.language as tl
 
 from torchwot._kernels import exponential
 from torchwot._kernels.mirror import gibbs
-from torchwot._kernels.triton.jit import Scalar, Tile, constant, device
+from torchwot._kernels.triton.jit import Pointer, Scalar, Tile, constant, device
 from torchwot._kernels.triton.records import (
     FEW,
     MANY,
@@ -105,3 +105,21 @@ def lerp(start: Tile, end: Tile, share: Scalar) -> Tile:
     """From the nearer end, as torch's is, so that a tiny moment does not round to 0."""
     near, far = share.to(start.dtype), (1 - share).to(start.dtype)
     return tl.where(share < 0.5, start + near * (end - start), end - far * (end - start))
+
+
+@device
+def mix(
+    work: Work,
+    out: Pointer,
+    start: Pointer,
+    end: Pointer,
+    share: Scalar,
+    rows: Range,
+    layout: tl.constexpr,
+) -> None:
+    """`lerp` of two arrays of moments, on these rows."""
+    width = work.shape.width
+    for first in range(0, width, layout.moments):
+        at = indices(first, layout.moments, width)
+        mixed = lerp(get_tile(start, width, rows, at), get_tile(end, width, rows, at), share)
+        put_tile(out, width, rows, at, mixed)

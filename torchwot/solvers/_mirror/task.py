@@ -12,10 +12,10 @@ from torchwot._kernels import backends
 from torchwot._kernels.exponential import exponent_reach
 from torchwot._kernels.mirror.records import Kind, Model, Task, Term
 from torchwot._kernels.mirror.rules import HUGE, Settings, Sizes
-from torchwot._problem import CostTerm, Problem, QuadraticTerm
+from torchwot._problem import CostTerm, Problem, QuadraticTerm, fill_padding
 from torchwot._problem.convex import ConvexTerm
 from torchwot._problem.marginals import Soft
-from torchwot._runtime.batch import dot
+from torchwot._runtime.batch import dot, totals
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource
 from torchwot.costs._ces import Output
 
@@ -59,7 +59,7 @@ def task_for(
     problem: Problem, recipe: Recipe, criteria: StoppingCriteria, share_of_mean: float
 ) -> Task:
     kind, dtype = kind_of(problem), problem.storage.dtype
-    a, b = problem.a.to(dtype), problem.b.to(dtype)
+    a, b = _row_weights(problem).to(dtype), problem.b.to(dtype)
     features, basis = problem.thin_features.contiguous(), problem.thin_features.mT
     absent = a.new_empty(len(a), 0, 0)
     extents = basis.abs().amax(2)
@@ -80,6 +80,18 @@ def task_for(
     settings, backend = _settings(problem, recipe, criteria), backend_for(problem, recipe)
     storage = not problem.storage.is_dense, problem.storage.block_rows(*problem.shape[1:])
     return Task(model, settings, kind, term, *storage, backend, is_resident(problem))
+
+
+def _row_weights(problem: Problem) -> PerSource:
+    """Free rows that are copies of one point share its weight.
+
+    No step length restrains a row of no weight, so a rounding error could grow in it without limit.
+    """
+    padding = problem.row_padding
+    if padding is None or problem.rows.is_exact:
+        return problem.a
+    copies = totals(torch.ones_like(problem.a), padding, problem.shape[1])
+    return fill_padding(problem.a / copies, padding)
 
 
 def _settings(problem: Problem, recipe: Recipe, criteria: StoppingCriteria) -> Settings:
