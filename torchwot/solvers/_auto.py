@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCriteria
+from torchwot._kernels.mirror.records import FEW_MOMENTS
 from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
@@ -33,7 +34,7 @@ _SHARE_OF_A_TRIAL = 0.2  # that is run whatever the gap points to; it is lost on
 _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a start-up each time
 _STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the methods
 # At a loose tolerance the first gaps point much too far, and a handover costs as much as the rest.
-_STEPS_OF_A_LOSS, _FAVOUR_FOR_A_LOSS, _FAVOUR_IN_WOTUK = 32, 8, 2.5
+_STEPS_OF_A_LOSS, _FAVOUR_FOR_A_LOSS = 32, 8
 _HASTE_WHEN_WARM = 3  # in calling a stall; more gives up on starts that would soon have paid
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
@@ -185,10 +186,11 @@ def _trial(
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
     affordable = other.forecast.time / own.forecast.step_time
     if own.solver._schedule(problem).follows_power_law:
-        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS
+        # In WOTUK, few coordinates give a value near 0, which can use up the whole of a long trial.
+        may_be_small = not problem.is_balanced and problem.features.count <= FEW_MOMENTS
+        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS and not may_be_small
         if is_loss and other.solver._starts_from_mirror_ascent and _is_curved(problem):
-            # In WOTUK a value near 0 can use up the whole of a long trial.
-            affordable *= _FAVOUR_FOR_A_LOSS if problem.is_balanced else _FAVOUR_IN_WOTUK
+            affordable *= _FAVOUR_FOR_A_LOSS
         criteria, patience = replace(criteria, most_steps_ahead=affordable), _OVERRUN * affordable
     else:  # a linear program's trial is soon a good start, and seldom ends much later
         patience = affordable if problem.reg else affordable / 2
