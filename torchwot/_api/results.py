@@ -56,7 +56,9 @@ def build_solution(solved: Solved) -> Solution:
     elif inputs is not None:
         outputs = with_implicit_gradient(solved, inputs, outputs)
         if log_plan is not None:
-            (log_plan,) = with_variation(solved, inputs, [log_plan], [lambda v: v.log_plan])
+            (log_plan,) = with_variation(
+                solved, inputs, [log_plan], [lambda v: v.log_plan], is_sensitive=True
+            )
     listed = None
     if inputs is not None and solved.is_sparse:
         masses = primal.plan.scaled(problem.a, problem.b).stored_entries()

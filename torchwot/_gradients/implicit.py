@@ -46,9 +46,11 @@ class Outputs(NamedTuple):
 
 def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> Outputs:
     given = {name: output for name, output in outputs._asdict().items() if output is not None}
-    rules: list[Rule] = [attrgetter(name) for name in given]
-    attached = with_variation(solved, inputs, list(given.values()), rules)
-    outputs = outputs._replace(**dict(zip(given, attached, strict=True)))
+    sensitive = [name for name in given if name.startswith("potential") and solved.problem.reg]
+    for names in filter(None, ([name for name in given if name not in sensitive], sensitive)):
+        values, rules = [given[name] for name in names], [attrgetter(name) for name in names]
+        attached = with_variation(solved, inputs, values, rules, is_sensitive=names is sensitive)
+        outputs = outputs._replace(**dict(zip(names, attached, strict=True)))
     if not solved.clouds.padded:
         return outputs
     a, b = solved.problem.a, solved.problem.b
@@ -64,14 +66,20 @@ def with_variation(
     values: Sequence[Tensor],
     rules: Sequence[Rule],
     on_listed_pairs: bool = False,
+    is_sensitive: bool = False,
 ) -> tuple[Tensor, ...]:
-    """The values, each of which changes with the inputs as its rule says."""
+    """The values, each of which changes with the inputs as its rule says.
+
+    They are sensitive if they hang on the lightest pairs, as any derivative in the weights does.
+    """
 
     def vary(delta: Inputs) -> Variation | LineVariation:
         y = solved.clouds.flatten(solved.clouds.y.detach())
         optimum = solved.listed_optimum if on_listed_pairs else solved.optimum
         if isinstance(optimum, LineOptimum):
             return LineVariation(optimum, delta, y)
+        if is_sensitive or delta.a is not None or delta.b is not None:
+            optimum = optimum.in_float64
         return Variation(optimum, delta, y, solved.sign)
 
     def watching(weights: Tensor | None, padding: Tensor | None) -> Tensor | None:

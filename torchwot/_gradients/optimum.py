@@ -1,5 +1,6 @@
 """The exact solution that derivatives are taken at, and what it knows of their reliability."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -12,6 +13,7 @@ from torchwot._problem import Problem
 from torchwot._problem.kkt import KKTSystem, exactness, factoring_dtype
 from torchwot._refine import face
 from torchwot._refine.exact import exact_solution, refusal, with_reserve
+from torchwot._refine.newton import finish
 from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, dot, map_tensors, per_problem, scrambled
 from torchwot._runtime.shapes import PerPair, PerProblem
@@ -63,6 +65,7 @@ class Optimum:
         diagonal: PerPair,
         batch_shape: tuple[int, ...],
         doubts: dict[str, PerProblem],
+        dtype: torch.dtype = torch.float64,
     ) -> "Optimum":
         """At a dense point, without the pairs that are tied."""
         z, ties = problem.moments(Dense(point.density)), None
@@ -70,11 +73,25 @@ class Optimum:
             tied = face.ties(problem, point) & per_problem(point.is_found, diagonal)
             if tied.any():
                 ties, diagonal = tied, diagonal.masked_fill(tied, torch.inf)
-        dtype = factoring_dtype(problem, point.density)
         system = KKTSystem(
             problem, z, point.density, diagonal, problem.columns.demand(point.column), dtype
         )
         return Optimum(point, system, batch_shape, doubts, ties)
+
+    @cached_property
+    def in_float64(self) -> "Optimum":
+        """With no short cut through float32, which is blind to the lightest pairs under ``reg``.
+
+        Where those alone join two groups, they set the potentials and carry any change of weights.
+        """
+        if not (self.problem.reg and self.point.is_found.any()):
+            return self
+        problem, old = replace(self.problem, result_dtype=torch.float64), self.point
+        with torch.no_grad():
+            new = finish(problem, old, torch.float64)
+            point = choose(old.is_found & new.is_found, new, old)
+            doubts = {**self.doubts, _ILL_CONDITIONED: old.is_found & ~new.is_found}
+            return Optimum.at(problem, point, point.diagonal(problem), self._batch_shape, doubts)
 
     def response(self, residual: Residual) -> Step:
         """`KKTSystem.solve`, with a warning for each problem where that is no derivative."""
@@ -94,10 +111,8 @@ class Optimum:
                 f"the backward solve failed for {name_problems(failed, self._batch_shape)}: its "
                 "linear system is too badly conditioned. A larger reg, or a smoother cost, helps."
             )
-        doubts = {
-            **self.doubts,
-            _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE: error > _POOR,
-        }
+        doubts, fault = dict(self.doubts), _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE
+        doubts[fault] = (error > _POOR) | doubts.get(fault, False)
         if self._ties is not None:
             doubts[AT_A_KINK] = self._depends_on_ties(residual, step)
         for reason, chosen in doubts.items():
@@ -111,7 +126,7 @@ class Optimum:
     @cached_property
     def is_disconnected(self) -> PerProblem:
         """Whether the pairs in use fall into parts, between which no mass can move."""
-        problem, system = self.problem, self.system
+        problem, system = self.problem, self.in_float64.system
         if not problem.is_balanced or problem.convex.is_constraint:
             return torch.zeros_like(self.point.is_found)
         probe = scrambled(problem.b)
@@ -155,7 +170,8 @@ def find_optimum(
     }
     # Autograd cannot save what a solver made in inference mode.
     point = map_tensors(lambda t: t.clone() if t.is_inference() else t, point)
-    return Optimum.at(problem, point, diagonal, batch_shape, doubts), certificate
+    dtype = factoring_dtype(problem, point.density)
+    return Optimum.at(problem, point, diagonal, batch_shape, doubts, dtype), certificate
 
 
 def _on_the_barrier(problem: Problem, certificate: Certificate) -> tuple[Point, Tensor]:

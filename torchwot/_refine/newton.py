@@ -18,12 +18,18 @@ _DIVERGING = 10.0  # under reg, steps seldom return from an error that grows to 
 _NEAR, _SLOW = 1e-5, 0.1  # below this error, a step that leaves such a share was solved too roughly
 
 
-def finish(problem: Problem, point: Point) -> Point:
-    """Step each problem until its optimality conditions hold to rounding error."""
+def finish(problem: Problem, point: Point, dtype: torch.dtype | None = None) -> Point:
+    """Step each problem until its optimality conditions hold to rounding error.
+
+    By default the steps are factored in float32 for as long as that serves.
+    """
     conditions = smooth if problem.reg else face
     whole = point = conditions.guess(problem, point)
     members = torch.arange(problem.shape[0], device=problem.a.device)
-    dtype, previous = factoring_dtype(problem, point.density), np.full(len(members), np.inf)
+    dtype, previous = (
+        dtype or factoring_dtype(problem, point.density),
+        np.full(len(members), np.inf),
+    )
     for taken in range(_MOST_STEPS + 1):
         point, violation = conditions.examined(problem, point)
         point = replace(point, is_found=violation.error <= violation.noise)
