@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import ot
@@ -14,7 +15,7 @@ import torch
 triton = pytest.importorskip("triton", reason="Triton has no build for this platform")
 
 from experiments import references  # noqa: E402
-from experiments.benchmarks import operations, training_data  # noqa: E402
+from experiments.benchmarks import operations, training, training_data  # noqa: E402
 from experiments.gpu import __main__ as report  # noqa: E402
 from experiments.gpu import races  # noqa: E402
 from tests.helpers import arrays, assert_brackets, assert_close, random_problem  # noqa: E402
@@ -148,6 +149,14 @@ def test_a_loss_takes_fewer_launches_than_geomloss(cost):
     ours = operations.count(WOTLoss(cost, tol=1e-2), x, y, "triton")
     assert ours["kernels"] == 1 and ours["reads"] <= 3
     assert ours["operations"] <= operations.count(operations.PEER, x, y)["operations"]
+
+
+@pytest.mark.parametrize(("name", "most", "reads"), [("layer", 3000, 32), ("layer, reg", 1600, 24)])
+def test_a_layer_takes_a_bounded_number_of_launches(name, most, reads):
+    x, y = training_data.pair(training_data.synthetic, 1, 64, 2, "early", 0, DEVICE)
+    with mock.patch.dict(os.environ, TRITON_INTERPRET="0"):  # Numba then takes the kernel's steps
+        ours = operations.count(training.OTHER_WORK[name], x, y, "triton")
+    assert ours["operations"] <= most and ours["reads"] <= reads
 
 
 def test_a_tiled_step_takes_under_twelve_launches_and_no_array_of_pairs(monkeypatch):

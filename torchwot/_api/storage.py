@@ -11,6 +11,8 @@ import torch
 
 from torchwot._api.magnitudes import is_extreme
 from torchwot._api.options import Options
+from torchwot._kernels import backends
+from torchwot._kernels.mirror.records import FEW_MOMENTS
 from torchwot._pairs import Storage
 from torchwot._problem import Clouds
 from torchwot._runtime.memory import newton_bytes, require_memory
@@ -37,7 +39,7 @@ def storages(clouds: Clouds, options: Options, use: Use) -> list[Storage]:
     """Each is tried if the one before it stalls."""
     first = _first_storage(clouds, options)
     wide = replace(first, dtype=torch.float64)
-    if use.is_sharpened and first.has_room(newton_bytes(_shape(clouds), 0)):
+    if use.is_sharpened and _is_better_wide(clouds, options, first):
         first = wide
     found = [first]
     if first.is_dense and _is_better_sparse(clouds, options, use):
@@ -80,6 +82,18 @@ def _is_sorted(clouds: Clouds, options: Options) -> bool:
     is_on_line = clouds.x.shape[-1] == clouds.y.shape[-1] == 1 and not options.unnormalized
     is_chosen = options.method in (None, Isotonic()) and options.cost._is_sortable()
     return is_on_line and is_chosen and _has_a_sparse_plan(clouds, options)
+
+
+def _is_better_wide(clouds: Clouds, options: Options, storage: Storage) -> bool:
+    """Whether to aim at the exact solution in float64 from the start.
+
+    With many moments Newton's method starts from mirror ascent, which a GPU runs in one launch.
+    """
+    shape = _shape(clouds)
+    is_fused = backends.chosen(backends.MIRROR, storage.device, math.prod(shape)) == "triton"
+    if is_fused and options.cost._moment_count(clouds) > FEW_MOMENTS:
+        return False
+    return storage.has_room(newton_bytes(shape, 0))
 
 
 def _is_better_sparse(clouds: Clouds, options: Options, use: Use) -> bool:

@@ -106,19 +106,26 @@ class Optimum:
                 subject = name_problems(chosen & matters, self._batch_shape)
                 raise RuntimeError(f"there is no reliable gradient for {subject}: {reason}")
         step, error = self.system.solve(residual, exactness(self.problem))
-        if (failed := matters & ~error.isfinite()).any():
+        doubts, fault = dict(self.doubts), _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE
+        doubts[fault] = ~(error <= _POOR) | doubts.get(fault, False)
+        if self._ties is not None:
+            doubts[AT_A_KINK] = self._depends_on_ties(residual, step)
+        if (torch.stack(list(doubts.values())) & matters).any():
+            self._report(doubts, matters, failed=~error.isfinite())
+        return step
+
+    def _report(
+        self, doubts: dict[str, PerProblem], matters: PerProblem, failed: PerProblem
+    ) -> None:
+        """The first reason that applies to each problem."""
+        if (failed := failed & matters).any():
             raise RuntimeError(
                 f"the backward solve failed for {name_problems(failed, self._batch_shape)}: its "
                 "linear system is too badly conditioned. A larger reg, or a smoother cost, helps."
             )
-        doubts, fault = dict(self.doubts), _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE
-        doubts[fault] = (error > _POOR) | doubts.get(fault, False)
-        if self._ties is not None:
-            doubts[AT_A_KINK] = self._depends_on_ties(residual, step)
         for reason, chosen in doubts.items():
             self.warn(chosen & matters, reason)
             matters = matters & ~chosen
-        return step
 
     def warn(self, chosen: PerProblem, reason: str) -> None:
         warn_of_gradient(chosen, self._batch_shape, reason)

@@ -110,10 +110,12 @@ class KKTSystem:
             step = correction if step is None else map_tensors(torch.add, step, correction)
             step, left = self._after(step, given)
             previous, error = error, self._norm(left) / size
-            if not ((error > tol) & (error < _PROGRESS * previous)).any():
+            improves = (error > tol) & (error < _PROGRESS * previous)
+            is_running, is_poor = torch.stack([improves, ~(error <= 10 * tol)]).any(1).tolist()
+            if not is_running:
                 break
         assert step is not None
-        if self._dtype == torch.float64 or (error <= 10 * tol).all():
+        if self._dtype == torch.float64 or not is_poor:
             return step, error
         self._dtype = torch.float64
         del self._system
