@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import assert_close, random_problem
+from tests.helpers import assert_close, random_problem, squared_error
 from torchwot import WOTLoss, costs, solve
 from torchwot._api import storage
 from torchwot.solvers._multiscale import solver as multiscale
@@ -14,7 +14,7 @@ COST = costs.WeakQuadratic(0.5)
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
     monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", {2: 0})
-    monkeypatch.setattr(storage, "_FINISH_SPARSE_FROM_PAIRS", {2: 0})
+    monkeypatch.setattr(storage, "_FINISH_SPARSE_FROM_PAIRS", 0)
     monkeypatch.setattr(storage, "_SORT_FROM_PAIRS", 0)
     monkeypatch.setattr(multiscale, "_FEWEST_PAIRS", 0)
 
@@ -55,6 +55,18 @@ def test_a_layer_needs_the_whole_plan_only_if_the_sparse_finish_fails(monkeypatc
         monkeypatch.setattr("torchwot.solvers._multiscale.path.finish", lambda _: None)
     for found, wanted in zip(gradients(solve(x, y, a, b, cost=COST)), expected, strict=True):
         assert_close(found, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_a_user_s_cost_is_sparse_too_if_it_has_a_hessian(is_smooth):
+    def by_cdist(x, z):  # it has first derivatives alone
+        return torch.cdist(x.unsqueeze(-2), z.unsqueeze(-2), p=3)[..., 0, 0] ** 3
+
+    x, y, a, b = random_problem(4, 12, 15)
+    solution = solve(x, y, a, b, cost=costs.Barycentric(squared_error if is_smooth else by_cdist))
+    assert solution.converged and (solution._plan is None) == is_smooth
+    if is_smooth:
+        assert_close(solution.value, stored(x, y, a, b, costs.Quadratic()).value, rtol=1e-4)
 
 
 @pytest.mark.parametrize("unnormalized", [False, True])

@@ -53,9 +53,10 @@ def run_solver(
     size = in_turn[0].batch_size
     with blaming_the_range(clouds), progress_bar(options.progress, size) as report:
         for storage in in_turn:
+            is_by_choice = in_turn[-1].is_dense and not storage.is_dense
             solved = None  # a stalled solve's memory is needed for the next
             solved = _solve(clouds, options, reg, init, storage, report, goes_on)
-            if solved.result.has_converged or not (solved.result.status == Status.STALLED).any():
+            if not _has_stalled(solved) and (solved.is_sparse or not is_by_choice):
                 break
     assert solved is not None
     require_value_in_range(solved)
@@ -65,7 +66,7 @@ def run_solver(
             status = status.where(reg.is_kept, Status.CONVERGED)
         result = replace(solved.result, status=status)
         warn_of_failures(solved.problem, result, clouds.batch_shape, options.tol, reg.magnification)
-    return replace(solved, is_storable=in_turn[-1].is_dense and not storage.is_dense)
+    return replace(solved, is_storable=is_by_choice)
 
 
 def _solve(
@@ -101,6 +102,10 @@ def _solve(
         check_hessian(problem, result.certificate.primal.moments)
     weights = reg.given, reg.magnification, reg.reg_b
     return Solved(clouds, terms, terms_on, criteria, problem, result, *weights)
+
+
+def _has_stalled(solved: Solved) -> bool:
+    return not solved.result.has_converged and bool((solved.result.status == Status.STALLED).any())
 
 
 def _is_followed(clouds: Clouds, options: Options) -> bool:

@@ -17,14 +17,14 @@ from torchwot._pairs import Storage
 from torchwot._problem import Clouds
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.precision import working_dtype
-from torchwot.costs import CES, Quadratic, WeakQuadratic
 from torchwot.solvers import InteriorPoint, Isotonic, MirrorAscent
 from torchwot.solvers._solver import Solver
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes
 _SORT_FROM_PAIRS = 2**17  # on the line; a larger plan takes longer to store than to find
-_SPARSE_FROM_PAIRS = {2: 2**21, 3: 2**24}  # by dimension; below, a dense method is often faster
-_FINISH_SPARSE_FROM_PAIRS = {2: 2**18, 3: 2**18}  # likewise; a dense finish costs n m² at each step
+_SPARSE_FROM_PAIRS = {1: 2**21, 2: 2**21, 3: 2**23}  # by dimension; below, mirror ascent often wins
+_EASE_OF_A_PRODUCTION = 2  # times those pairs, as it takes mirror ascent a few dozen steps
+_FINISH_SPARSE_FROM_PAIRS = 2**18  # a dense finish costs n m² at each step
 _SPARSE_DOWN_TO = 1e-7  # as a tolerance; below, only a dense method is sure to finish
 _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the steps, on denormals
 
@@ -99,12 +99,13 @@ def _is_better_wide(clouds: Clouds, options: Options, storage: Storage) -> bool:
 def _is_better_sparse(clouds: Clouds, options: Options, use: Use) -> bool:
     """Whether a plan that would fit takes longer to store than to find."""
     cost, (_, n, m), q = options.cost, _shape(clouds), clouds.y.shape[-1]
-    is_finished = use.is_finished and isinstance(cost, Quadratic | WeakQuadratic | CES)
-    fewest = (_FINISH_SPARSE_FROM_PAIRS if is_finished else _SPARSE_FROM_PAIRS).get(q, math.inf)
-    if min(n, m) ** 2 < fewest or use.is_warm or options.method is not None:
+    is_supported = q in _SPARSE_FROM_PAIRS and not cost._needs_dense_plan
+    is_supported &= q > 1 or not options.unnormalized  # or only a whole plan has one mix for all
+    is_wanted = options.method is None and options.tol >= _SPARSE_DOWN_TO and not use.is_warm
+    if not (is_supported and is_wanted and _has_a_sparse_plan(clouds, options)):
         return False
-    is_supported = is_finished or (cost._is_sortable() and not cost._needs_dense_plan)
-    return is_supported and options.tol >= _SPARSE_DOWN_TO and _has_a_sparse_plan(clouds, options)
+    least = _SPARSE_FROM_PAIRS[q] * (_EASE_OF_A_PRODUCTION if cost.maximize else 1)
+    return min(n, m) ** 2 >= (_FINISH_SPARSE_FROM_PAIRS if use.is_finished else least)
 
 
 def _has_a_sparse_plan(clouds: Clouds, options: Options) -> bool:

@@ -17,7 +17,7 @@ import torch
 
 from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCriteria
 from torchwot._kernels.mirror.records import FEW_MOMENTS
-from torchwot._problem import Problem, QuadraticTerm
+from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
@@ -25,6 +25,7 @@ from torchwot.solvers._isotonic import Isotonic
 from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._matching import matching, with_twins
 from torchwot.solvers._mirror.solver import MirrorAscent
+from torchwot.solvers._multiscale.solver import in_storage
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _DIGITS_BELOW_THE_SCALE = 2  # at which an ordinary value lies
@@ -35,6 +36,7 @@ _WORTH_RESUMING = 2  # times the steps first allowed; lower resumes more, for a 
 _STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the methods
 # At a loose tolerance the first gaps point much too far, and a handover costs as much as the rest.
 _STEPS_OF_A_LOSS, _FAVOUR_FOR_A_LOSS = 32, 8
+_TIME_OF_A_LOSS = 0.2e6  # that favour ends here, or at the time of the third solver if that is more
 _HASTE_WHEN_WARM = 3  # in calling a stall; more gives up on starts that would soon have paid
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
@@ -82,6 +84,10 @@ class _Entry(NamedTuple):
     forecast: Forecast
 
 
+def _first_order(ranked: list[_Entry]) -> _Entry:
+    return next(entry for entry in ranked if entry.solver._is_first_order)
+
+
 def _finishers(ranked: list[_Entry]) -> list[_Entry]:
     return [entry for entry in ranked if not entry.solver._is_first_order]
 
@@ -102,9 +108,8 @@ def _mirror_first(attempts: "_Attempts") -> SolverResult:
 
 def _after_a_trial(attempts: "_Attempts", ranked: list[_Entry], digits: float) -> SolverResult:
     problem, criteria, warm, report = attempts
-    own = next(entry for entry in ranked if entry.solver._is_first_order)
-    rival = _finishers(ranked)[0]
-    result = run(own.solver, problem, _trial(problem, criteria, own, rival), warm, report)
+    own, rival = _first_order(ranked), _finishers(ranked)[0]
+    result = run(own.solver, problem, _trial(problem, criteria, ranked), warm, report)
     if result.has_converged:
         return result
     if problem.shape[0] > 1:
@@ -116,7 +121,7 @@ def _after_a_trial(attempts: "_Attempts", ranked: list[_Entry], digits: float) -
 
     ranked = ranked_anew()
     later = _finishers(ranked)[0]
-    longer = _trial(problem, criteria, own, later)
+    longer = _trial(problem, criteria, [own, *_finishers(ranked)])
     if later.forecast.time < _WORTH_RESUMING * max(rival.forecast.time, own.forecast.time):
         # The first gaps can point much too far, as some problems gain speed.
         is_open = own.forecast.time < later.forecast.time or later.solver != rival.solver
@@ -180,17 +185,14 @@ def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> W
     )
 
 
-def _trial(
-    problem: Problem, criteria: StoppingCriteria, own: _Entry, other: _Entry
-) -> StoppingCriteria:
+def _trial(problem: Problem, criteria: StoppingCriteria, ranked: list[_Entry]) -> StoppingCriteria:
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
+    own, (other, *rest) = _first_order(ranked), _finishers(ranked)
     affordable = other.forecast.time / own.forecast.step_time
     if own.solver._schedule(problem).follows_power_law:
-        # In WOTUK, few coordinates give a value near 0, which can use up the whole of a long trial.
-        may_be_small = not problem.is_balanced and problem.features.count <= FEW_MOMENTS
-        is_loss = own.forecast.steps <= _STEPS_OF_A_LOSS and not may_be_small
-        if is_loss and other.solver._starts_from_mirror_ascent and _is_curved(problem):
-            affordable *= _FAVOUR_FOR_A_LOSS
+        if other.solver._starts_from_mirror_ascent and _is_a_loss(problem, own):
+            next_best = max(rest[0].forecast.time if rest else math.inf, _TIME_OF_A_LOSS)
+            affordable = min(_FAVOUR_FOR_A_LOSS * affordable, next_best / own.forecast.step_time)
         criteria, patience = replace(criteria, most_steps_ahead=affordable), _OVERRUN * affordable
     else:  # a linear program's trial is soon a good start, and seldom ends much later
         patience = affordable if problem.reg else affordable / 2
@@ -202,11 +204,12 @@ def _trial(
     return replace(criteria, max_iter=patience)
 
 
-def _is_curved(problem: Problem) -> bool:
-    """`WeakQuadratic` at γ = 0 is not, and Newton's method is as quick there as forecast."""
-    convex = problem.convex
-    is_diagonal = isinstance(convex, QuadraticTerm) and convex.form.is_diagonal
-    return not is_diagonal or bool(convex.hessian(problem.product_moments()[:, :1]).any())
+def _is_a_loss(problem: Problem, own: _Entry) -> bool:
+    # In WOTUK, few coordinates give a value near 0, which can use up the whole of a long trial.
+    may_be_small = not problem.is_balanced and problem.features.count <= FEW_MOMENTS
+    return (
+        own.forecast.steps <= _STEPS_OF_A_LOSS and not may_be_small and _timing.is_curved(problem)
+    )
 
 
 def _ranked(problem: Problem, digits: float, warm: WarmStart | None) -> list[_Entry]:
@@ -257,15 +260,27 @@ class _Attempts(NamedTuple):
         has_converged = bool((merged.status == Status.CONVERGED).all())
         return self._replace(problem=problem), replace(merged, has_converged=has_converged)
 
+    def run(self, solver: Solver[Any]) -> SolverResult:
+        """A sparse plan is cheaper to certify as a list, so it is stored whole only at the end."""
+        problem, criteria, warm, report = self
+        if not (solver._streaming() and problem.storage.is_dense) or warm is not None:
+            return run(solver, *self)
+        whole = problem.to(torch.float64)
+        result = run(
+            solver, replace(whole, storage=whole.storage.streamed()), criteria, None, report
+        )
+        primal, dual = result.certificate.primal, result.certificate.dual
+        primal = replace(primal, plan=in_storage(whole, primal.plan))
+        return replace(result, certificate=Certificate(primal, dual))
+
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""
-        problem, criteria, warm, report = self
+        problem, criteria, warm, _ = self
         if warm is None or solver._is_first_order:
-            return run(solver, *self)
+            return self.run(solver)
         patience = max(1, solver._schedule(problem).patience // _HASTE_WHEN_WARM)
-        return self.retry(
-            solver, run(solver, problem, replace(criteria, patience=patience), warm, report)
-        )
+        hasty = self._replace(criteria=replace(criteria, patience=patience))
+        return self.retry(solver, hasty.run(solver))
 
     def retry_at_the_cost_paid(self, solver: Solver[Any], first: SolverResult) -> SolverResult:
         """The scale leaves out avoided pairs, so it is far too small if a plan must use some."""
@@ -295,20 +310,21 @@ class _Attempts(NamedTuple):
             criteria = replace(
                 criteria, max_iter=criteria.max_iter - int(first.n_iter[members].amax())
             )
-        problem = take(problem, members)
-        start = take(first.certificate, members), take(first.warm_state, members)
-        warm = resuming(problem, *start) if resumes else None
-        second = run(solver, problem, criteria, warm, report)
+        problem, warm, is_whole = take(problem, members), None, len(members) == len(unfinished)
+        if resumes:
+            warm = resuming(problem, *take([first.certificate, first.warm_state], members))
+        second = _Attempts(problem, criteria, warm, report).run(solver)
         history = first.history + tuple(
             (first.history[-1][0] + k, gap) for k, gap in second.history
         )
+        if second.has_converged and is_whole:
+            return replace(second, n_iter=first.n_iter + second.n_iter, history=history)
         # Two solvers' states cannot be merged, so one that covers the whole batch is kept.
-        warm_state = (second if len(members) == len(unfinished) else first).warm_state
+        warm_state = (second if is_whole else first).warm_state
         first, second = (map_tensors(widened, replace(r, warm_state=None)) for r in (first, second))
         earlier = take(first, members)
         is_better = second.certificate.gap < earlier.certificate.gap
         better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
         merged = replace(put(first, members, better), precision=second.precision)
-        has_converged = second.has_converged and len(members) == len(unfinished)
-        return replace(merged, history=history, warm_state=warm_state, has_converged=has_converged)
+        return replace(merged, history=history, warm_state=warm_state, has_converged=False)

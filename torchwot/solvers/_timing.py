@@ -7,7 +7,7 @@ held to the same certificate. ``python -m experiments.benchmarks.auto`` checks t
 import math
 from typing import NamedTuple
 
-from torchwot._problem import Problem
+from torchwot._problem import Problem, QuadraticTerm
 
 _CALL = 6.0  # a tensor operation, however small
 _VISIT = 1e-3  # to one float64 number in memory
@@ -30,6 +30,14 @@ def step_time(
     """Calls and evaluations of the cost serve the whole batch. The rest is for each problem."""
     calls += _CALLS_OF_A_COST * evaluations * (not problem.convex.is_quadratic)
     return _CALL * calls + problem.shape[0] * (_VISIT * visits + _PRODUCT * products)
+
+
+def is_curved(problem: Problem) -> bool:
+    """Whether the cost spreads a row. `WeakQuadratic` at γ = 0 is a linear program in disguise."""
+    convex = problem.convex
+    if isinstance(convex, QuadraticTerm) and convex.form.is_diagonal:
+        return bool(convex.form.matrix.any())
+    return not convex.is_linear
 
 
 def digits(tol: float) -> float:

@@ -105,6 +105,8 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         if warm is not None and warm.plan is not None:
             width = max(width, _seen_width(problem, warm.plan.rows()))
         steps = digits * (2 + min(width / 2, 12) * (d <= _FEW_MOMENTS))
+        if d <= _FEW_MOMENTS and _timing.is_curved(problem):  # each digit then brings more ties
+            steps = max(steps, 6 * digits**2 / max(d, 3))
         # A light target's potential is slow to settle, unless `_lifted_weights` damps it.
         steps *= 1 + min(problem.weight_orders, 1 if problem.features.is_identity else math.inf)
         hessians = 0 if problem.convex.is_quadratic else n * d**2

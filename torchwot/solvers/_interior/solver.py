@@ -62,7 +62,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
         time = _timing.step_time(
             problem,
             calls=200,
-            visits=n * m * (40 + 10 * d),
+            visits=n * m * (40 + 10 * d) / (2 if _backend(problem) == "numba" else 1),
             products=rows * m * (min(rows, m) + 4 * d) + 30 * n * d**2,
             evaluations=8,
         )

@@ -11,6 +11,7 @@ So it is column generation along the path (Gondzio, González-Brevis and Munari,
 to fine as in Mérigot (2011). Sources are never merged, since a cost may treat each one differently.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -71,11 +72,13 @@ class Multiscale(Solver[Paths], name="multiscale"):
         (size, n, m), d = problem.shape, problem.features.count
         if d > _MOST_MOMENTS or n * m < _FEWEST_PAIRS:
             return None
-        # A round factors a sparse matrix a few times, and its fill grows with the dimension.
+        # A round factors a sparse matrix a few times. Beyond the plane, its fill grows with n.
+        q = d if problem.targets is None else problem.targets.shape[2]
+        fill = 1 + max(0, q - 2) ** 2 * math.sqrt(min(n, m) / 1000)
         time = _timing.step_time(
-            problem, calls=900 * size, visits=1000 * (4 * n + m) * d**2, evaluations=20 * size
+            problem, calls=1100 * size, visits=2300 * (4 * n + m) * fill, evaluations=30 * size
         )
-        return Forecast(10 + 3 * digits, time)
+        return Forecast(14 + 1.5 * digits, time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         # Near a gap of 1e-9 the support stops settling, where a dense method can still go on.
