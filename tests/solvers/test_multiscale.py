@@ -111,6 +111,14 @@ def test_pixels_of_next_to_no_weight_do_not_hold_it_up(cost):
     assert found.converged and found.n_iter <= 40
 
 
+@pytest.mark.parametrize("noise", [1e-4, 1e-6])
+def test_a_norm_of_nearly_equal_clouds_does_not_stall(noise):
+    x, y, _, _ = random_problem(0, 200, 200)
+    found = solve(x, x + noise * y, cost=costs.Norm(), method="multiscale", tol=1e-3)
+    shift = noise * y.mean(0).norm()  # which Jensen's inequality puts below the optimum
+    assert found.converged and shift <= found.value <= noise * y.norm(dim=1).mean()
+
+
 def test_large_clouds_never_visit_all_pairs(monkeypatch):
     monkeypatch.setattr(storage, "_STREAM_FROM_PAIRS", 2**20)
     for name in ("rows", "blocks"):

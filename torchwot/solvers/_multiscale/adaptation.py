@@ -11,12 +11,12 @@ from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.newton import Iterate
 from torchwot.solvers._multiscale.pricing import Pricing
 
-_LIGHT = 0.1  # of the heaviest pair in its row and in its column; higher drops more pairs
-_LOW_LEVERAGE = 0.02  # likewise, and at 0.1 loose groups of potentials drift away
+_LIGHT = 0.3  # of the heaviest pair in its row and in its column; higher drops more pairs
+_LOW_LEVERAGE = 0.1  # likewise, and at 0.2 loose groups of potentials drift away
 _ENTERING_SLACK = 0.5  # over μ; higher admits pairs sooner, and keeps more of them
 _FIRST_SLACK = 3.0  # of a new pair, over the complementarity; lower disturbs the marginals more
 _LEAST_PRODUCT = 0.1  # of P S over its target; higher centres more, and distorts the slacks
-_CHANCE_OVER_LEVERAGE = 10  # that a pair below that stays, as many weak pairs can make one tie
+_CHANCE_OVER_LEVERAGE = 4  # that a pair below that stays, as many weak pairs can make one tie
 _FEWEST_PAIRS = 5  # of a row or a column; with fewer, its potential jumps when one of them empties
 _SWEEPS = 3  # of Sinkhorn's, which return the dropped mass; Newton's method does the rest
 

@@ -24,6 +24,7 @@ _WHOLE_STEP, _ON_TARGET = 0.95, 1.3  # of the length, and of the complementarity
 _DESCENT = 30  # of μ in a round, at most; more finds the missing pairs later, when they upset more
 _PROGRESS, _IDLE_ROUNDS = 0.8, 15  # of the least gap so far, and how long to wait for that
 _DROPPING_GAP = 1e-7  # over the scale; below it a dropped pair does more harm than a kept one
+_CAUTION = 5  # in dropping pairs, over the path's; with less the potentials of clusters come loose
 _LAST_COMPLEMENTARITY = 1e-16  # over the scale; a higher one takes more pairs for ties
 _LAST_DESCENT, _KEPT = 100, 0.3  # a tie then keeps a tenth of its mass and of its slack
 _TOL = 1e-11  # on slacks over the scale, as for a dense face
@@ -40,7 +41,7 @@ def finish(iterate: Iterate) -> Face | None:
     """None if it stops making progress."""
     unit, random = iterate.sources.unit, np.random.default_rng(0)
     least, last = iterate.complementarity, _LAST_COMPLEMENTARITY * unit
-    record, idle = np.inf, 0
+    highest, record, idle = None, np.inf, 0
     while idle < _IDLE_ROUNDS:
         iterate, system = _centred(iterate, least)
         pricing, noise = price(iterate), _noise(iterate)
@@ -56,9 +57,11 @@ def finish(iterate: Iterate) -> Face | None:
         record, idle = (gap, 0) if gap < _PROGRESS * record else (record, idle + 1)
         is_held = None
         if not idle and gap > _DROPPING_GAP * unit:
-            is_held = holding_pairs(system.leverages(random), random)
+            is_held = holding_pairs(_CAUTION * system.leverages(random), random)
         del system  # the next round needs its memory
-        least = max(rest_of_gap / 2, complementarity / _DESCENT, last)
+        # The path has neglected the light points, so at first μ may have to rise for them.
+        highest = highest or gap
+        least = max(min(rest_of_gap / 2, highest), complementarity / _DESCENT, last)
         iterate = _adapted(iterate, pricing, is_held, noise)
     return None
 

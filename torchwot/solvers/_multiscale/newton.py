@@ -19,13 +19,15 @@ from torchwot._runtime.shapes import Array
 from torchwot.solvers._multiscale.clusters import Clusters
 from torchwot.solvers._multiscale.sources import Model, Sources
 
-_BLOCKING_MASS = 0.005  # of rows that may fall behind; more lengthens steps, and spoils the columns
+_BLOCKING_MASS = 0.03  # of rows that may fall behind; more lengthens steps, and spoils the columns
 _LEAST_RATIO = 0.1  # of a mass or a slack to its last value; lower is faster, and less centred
 _CENTRING = Centring(power=3, least_sigma=0.1)
 _MOST_CORRECTION = 3.0  # times a pair's product; more lets a blocked predictor mislead
 _COLUMN_RIDGE = 1e-3  # over the scale; more holds loose potentials, and slows the smooth modes
+_RIDGE_OVER_A_NORM = 0.01  # its most, over the value; it trades likewise
 _NEGLIGIBLE = 1e-3  # of the complementarity, for the error of a step; lower refines more steps
 _PROXIMAL = 1e-10  # over the scale; less loses the digits of the last steps, and more slows them
+_KINKED_PROXIMAL = 1e-5  # likewise; a row at its kink is far stiffer
 _PROBES = 3  # for the leverages; fewer miss more of the pairs that hold the potentials
 
 
@@ -69,10 +71,26 @@ class Frame:
     def __init__(self, iterate: Iterate) -> None:
         self.capacity = iterate.capacity
         self.total_capacity = float(self.capacity.sum())
-        # A proximal term ρ dP in each pair's condition keeps P / S from outgrowing float64.
-        size = float(iterate.clusters.weights @ np.abs(iterate.column))
-        self.proximal = _PROXIMAL * max(iterate.sources.unit, size) / self.capacity
+        proximal, ridge = _regularisation(iterate)
+        self.proximal, self.column_ridge = (
+            proximal / self.capacity,
+            ridge * iterate.clusters.weights,
+        )
         self.complement: AnyComplement | None = None
+
+
+def _regularisation(iterate: Iterate) -> tuple[float, float]:
+    """The weights of two proximal terms, on dP and on dv.
+
+    The first keeps P / S from outgrowing float64, and the second holds loose potentials.
+    """
+    sources, scale = iterate.sources, float(iterate.sources.problem.scale)
+    if not sources.problem.convex.has_kinks:
+        size = float(iterate.clusters.weights @ np.abs(iterate.column))
+        return _PROXIMAL * max(sources.unit, size), _COLUMN_RIDGE / scale
+    # Near a norm of 0, only the little mass that moves ties the potentials together.
+    moved = (sources.value(iterate.moments(iterate.mass)) + iterate.complementarity) / scale
+    return _KINKED_PROXIMAL * scale, min(_COLUMN_RIDGE, _RIDGE_OVER_A_NORM * moved) / scale
 
 
 class _Direction(NamedTuple):
@@ -103,7 +121,7 @@ class SparseNewtonSystem:
             clusters.means,
             z,
             self._model.root / np.sqrt(sources.a)[:, None, None],
-            _COLUMN_RIDGE / float(problem.scale) * clusters.weights,
+            frame.column_ridge,
             problem.marginals.rows.has_potential,
             frame.complement,
         )

@@ -33,14 +33,14 @@ class _Pace(NamedTuple):
 
 
 _BRISK = _Pace(3, 0.9)
-_CAREFUL = _Pace(12, 0.99)  # where the Hessian varies, one slow row spoils the whole pricing
+_CAREFUL = _Pace(12, 0.94)  # where the Hessian varies, one slow row spoils the whole pricing
 _ON_TARGET = 1.3  # times the complementarity aimed for; lower takes more steps a round
-_COMPLEMENTARITY_SHARE = 0.5  # of the rest of the gap; lower needs fewer rounds, but wilder ones
+_COMPLEMENTARITY_SHARE = 0.35  # of the rest of the gap; lower needs fewer rounds, but wilder ones
 _MERGING_SHARE = 1.0  # of the complementarity; lower splits more clusters, and sooner
 _LEAST_MERGING_SHARE = 0.3  # of the tolerance; likewise
 _SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need another certificate
-# After these without progress no pair is dropped, lest it come and go for ever, and the pace is
-# careful. Fewer keep more pairs than most problems need.
+# After these without progress no pair is dropped, lest it come and go for ever, and a round waits
+# for its slowest row. Fewer keep more pairs than most problems need.
 _TROUBLED_ROUNDS = 2
 _IDLE_ROUNDS = 12  # without progress; more wait longer for the support to settle
 _SETTLING_STEPS = 6  # on the marginals between pricings; fewer notice sooner if the gap reopens
@@ -165,14 +165,15 @@ class Path:
         return Iterate(sources, clusters, support, mass, slack, *potentials, model)
 
     def _take_steps(self, least: float) -> SparseNewtonSystem:
-        convex = self._problem.convex
-        is_easy = (convex.is_quadratic or convex.has_kinks) and self._idle < _TROUBLED_ROUNDS
+        convex, is_troubled = self._problem.convex, self._idle >= _TROUBLED_ROUNDS
+        is_easy = (convex.is_quadratic or convex.has_kinks) and not is_troubled
         pace = _BRISK if is_easy else _CAREFUL
         frame = Frame(self.iterate)
         for _ in range(max(pace.most_steps, _SETTLING_STEPS * self._is_settled)):
             system = None  # its memory is needed for the next one
             system = SparseNewtonSystem(self.iterate, least, frame)
-            self.iterate, length, _ = system.step()
+            self.iterate, length, shortest = system.step()
+            length = shortest if is_troubled else length
             if self._is_settled:
                 if self._rounding_cost() < (1 - _SAFETY_FACTOR) * self._wanted:
                     break
