@@ -56,7 +56,10 @@ def run_solver(
             is_by_choice = in_turn[-1].is_dense and not storage.is_dense
             solved = None  # a stalled solve's memory is needed for the next
             solved = _solve(clouds, options, reg, init, storage, report, goes_on)
-            if not _has_stalled(solved) and (solved.is_sparse or not is_by_choice):
+            if is_by_choice:
+                if solved.is_sparse and not _has_stalled(solved):
+                    break
+            elif solved.is_sparse or not _has_stalled(solved):  # a list is in float64 already
                 break
     assert solved is not None
     require_value_in_range(solved)

@@ -189,7 +189,9 @@ def _trial(problem: Problem, criteria: StoppingCriteria, ranked: list[_Entry]) -
     """If its forecast was wrong, a solver hands over once it needs the other's whole time."""
     own, (other, *rest) = _first_order(ranked), _finishers(ranked)
     affordable = other.forecast.time / own.forecast.step_time
-    if own.solver._schedule(problem).follows_power_law:
+    if problem.convex.has_kinks:  # it ends at once or hardly ever, and its gaps do not say which
+        patience = affordable / 4
+    elif own.solver._schedule(problem).follows_power_law:
         if other.solver._starts_from_mirror_ascent and _is_a_loss(problem, own):
             next_best = max(rest[0].forecast.time if rest else math.inf, _TIME_OF_A_LOSS)
             affordable = min(_FAVOUR_FOR_A_LOSS * affordable, next_best / own.forecast.step_time)

@@ -90,7 +90,7 @@ class MirrorAscent(Ascent, name="mirror"):
         if problem.linear.avoided is not None:
             steps = math.inf
         elif problem.convex.has_kinks:
-            steps = 30 ** (digits - 1)
+            steps = max(40, 30 ** (digits - 2))  # few, while no row is at its kink
         elif problem.reg:
             steps = 5 * digits
         else:
@@ -102,11 +102,12 @@ class MirrorAscent(Ascent, name="mirror"):
         calls = (30 if kind == Kind.CALLBACK else 0) if is_compiled else 120
         passes = (1.6 if is_compiled else 5) * problem.storage.dtype.itemsize / 8
         passes *= 1 if problem.rows.is_exact else 0.6  # free rows need one sweep
+        passes *= 1.8 if problem.convex.is_linear or problem.convex.has_kinks else 1  # more sweeps
         per_row = 100 * (d + 1 if kind == Kind.CES else 1)  # logarithms and exponentials
         time = _timing.step_time(
             problem,
             calls=calls,
-            visits=n * (passes * m + per_row),
+            visits=n * (passes * m + per_row) + 100 * max(0, m - n),
             products=n * m * d * problem.storage.dtype.itemsize / 8,
             evaluations=calls > 0,
         )

@@ -38,6 +38,8 @@ _ON_TARGET = 1.3  # times the complementarity aimed for; lower takes more steps 
 _COMPLEMENTARITY_SHARE = 0.35  # of the rest of the gap; lower needs fewer rounds, but wilder ones
 _MERGING_SHARE = 1.0  # of the complementarity; lower splits more clusters, and sooner
 _LEAST_MERGING_SHARE = 0.3  # of the tolerance; likewise
+# Of the tolerance, at which the complementarity stops falling. Far below, a norm's cones jam.
+_LAST_SHARE, _LAST_SHARE_AT_A_KINK = 0.1, 0.5
 _SAFETY_FACTOR = 0.85  # the share of the tolerance to aim for; more may need another certificate
 # After these without progress no pair is dropped, lest it come and go for ever, and a round waits
 # for its slowest row. Fewer keep more pairs than most problems need.
@@ -90,9 +92,10 @@ class Path:
                 self.iterate, pricing, self._is_held, clusters, merging_costs > most
             )
             self._is_held = None
+        share = _LAST_SHARE_AT_A_KINK if self._problem.convex.has_kinks else _LAST_SHARE
         try:
             with np.errstate(all="raise", under="ignore"):
-                system = self._take_steps(max(least, 0.1 * self._wanted))
+                system = self._take_steps(max(least, share * self._wanted))
         except (RuntimeError, FloatingPointError):  # the linear system has lost all its digits
             self._idle = _IDLE_ROUNDS
             return

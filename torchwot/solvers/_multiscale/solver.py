@@ -78,7 +78,7 @@ class Multiscale(Solver[Paths], name="multiscale"):
         time = _timing.step_time(
             problem, calls=1100 * size, visits=2300 * (4 * n + m) * fill, evaluations=30 * size
         )
-        return Forecast(14 + 1.5 * digits, time)
+        return Forecast(8 + 2.5 * digits, time)
 
     def _schedule(self, problem: Problem) -> Schedule:
         # Near a gap of 1e-9 the support stops settling, where a dense method can still go on.
