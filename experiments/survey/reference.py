@@ -57,7 +57,11 @@ class Reference:
             return np.nan, False  # Clarabel can call a wild point optimal
         claimed, plan = problem.value, self.a[:, None] * self.kernel.value.clip(0)
         found = self.value(self.rounded(plan)) if self.can_round else claimed
-        return found, problem.status == cp.OPTIMAL and np.isclose(found, claimed, 1e-9, 1e-10)
+        is_accurate = problem.status == cp.OPTIMAL and np.isclose(found, claimed, 1e-9, 1e-10)
+        if self.can_round and np.array_equal(self.a, self.b):
+            # Between equal clouds this plan may be optimal, at a kink that Clarabel stops short of.
+            found = np.fmin(found, self.value(np.diag(self.a)))
+        return found, is_accurate
 
     def value(self, plan):
         self.kernel.value = plan / self.a[:, None]

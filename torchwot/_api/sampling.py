@@ -14,6 +14,11 @@ _PAIRS_AT_ONCE = 2**20  # of a streamed plan; more take memory, and save few cal
 Draws = Annotated[Tensor, "B count"]  # uniform numbers, or the indices that they pick
 
 
+def rows_at_once(m: int) -> int:
+    """Of a plan with so many columns, when it is read out in blocks."""
+    return max(1, _PAIRS_AT_ONCE // m)
+
+
 def from_dense(plan: PerPair, uniform: Draws) -> tuple[Draws, Draws]:
     place = _picked(plan.flatten(1), uniform)
     return place // plan.shape[2], place % plan.shape[2]
@@ -30,7 +35,7 @@ def from_streamed(
 ) -> tuple[Draws, Draws]:
     """A row by its sum, and then a column from that row, which is computed only once."""
     rows = _picked(row_sums, for_rows)
-    columns, height = torch.empty_like(rows), max(1, _PAIRS_AT_ONCE // b.shape[1])
+    columns, height = torch.empty_like(rows), rows_at_once(b.shape[1])
     for k, drawn in enumerate(rows):
         own = take(density, torch.tensor([k], device=rows.device))
         for block in drawn.unique().split(height):

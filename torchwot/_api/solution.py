@@ -23,8 +23,6 @@ from torchwot._runtime.modes import full_precision, uncompiled
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 from torchwot._runtime.status import Status
 
-_PAIRS_AT_ONCE = 2**20  # of a streamed plan that is read out; more take memory, and save few calls
-
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -236,7 +234,7 @@ class Solution:
     def _row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """One problem's plan on the CPU, in blocks, as a large one is never whole in memory."""
         n, m = self._trace.a.shape[1], self._trace.b.shape[1]
-        step = max(1, _PAIRS_AT_ONCE // m)
+        step = sampling.rows_at_once(m)
         for start in range(0, n, step):
             rows = slice(start, start + step)
             yield rows, self.plan_rows(rows).detach().cpu()

@@ -160,7 +160,7 @@ def evaluate(problem: Problem, plan: Plan, dual: Dual | None = None) -> Primal:
             noise = noise.add(divergence + 1, alpha=2 * resolution * problem.reg)
     elif problem.convex.is_linear:
         paid = LinearTerm(problem.linear.matrix.abs()).value(plan, problem.a, problem.b)
-        noise = 2 * resolution * paid.add_(divergence + 1, alpha=problem.reg)
+        noise = (6 * resolution * paid).add_(divergence + 1, alpha=2 * resolution * problem.reg)
     else:
         # In a Gram form the terms are far larger than their sum.
         size = convex.abs() + linear.abs() + problem.convex.hidden_size(problem.b)

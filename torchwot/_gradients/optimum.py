@@ -1,6 +1,5 @@
 """The exact solution that derivatives are taken at, and what it knows of their reliability."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -10,7 +9,7 @@ from torchwot._certify import Certificate, SolverResult
 from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
-from torchwot._problem.kkt import KKTSystem, exactness, factoring_dtype
+from torchwot._problem.kkt import KKTSystem, factoring_dtype
 from torchwot._refine import face
 from torchwot._refine.exact import exact_solution, refusal, with_reserve
 from torchwot._refine.newton import finish
@@ -86,7 +85,7 @@ class Optimum:
         """
         if not (self.problem.reg and self.point.is_found.any()):
             return self
-        problem, old = replace(self.problem, result_dtype=torch.float64), self.point
+        problem, old = self.problem, self.point
         with torch.no_grad():
             new = finish(problem, old, torch.float64)
             point = choose(old.is_found & new.is_found, new, old)
@@ -105,7 +104,7 @@ class Optimum:
             if (chosen & matters).any():
                 subject = name_problems(chosen & matters, self._batch_shape)
                 raise RuntimeError(f"there is no reliable gradient for {subject}: {reason}")
-        step, error = self.system.solve(residual, exactness(self.problem))
+        step, error = self.system.solve(residual)
         doubts, fault = dict(self.doubts), _ILL_CONDITIONED if self.problem.reg else NOT_UNIQUE
         doubts[fault] = ~(error <= _POOR) | doubts.get(fault, False)
         if self._ties is not None:

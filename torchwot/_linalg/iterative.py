@@ -18,7 +18,7 @@ from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, Pe
 _MOST_STEPS = 1000  # of one solve; a refinement of it then starts afresh
 _STEPS_BETWEEN_READS = 3  # a step is dozens of operations, and many solves need only two
 # Of one solve; tighter takes more steps, and looser more refinements.
-_TOL = {torch.float32: 3e-5, torch.float64: 1e-6}
+_TOL = {torch.float32: 5e-5, torch.float64: 1e-6}
 
 
 class HessianProducts(NamedTuple):

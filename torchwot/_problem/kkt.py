@@ -35,21 +35,13 @@ _SPARSE_FLOOR = 1e-10  # likewise; a sparse support is less rigid, and needs a l
 _COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
-_EXACT_IN_FLOAT32 = 1e-7  # one that such results cannot show
+_GOOD = 5e-10  # one that float32 may leave; it comes from the lightest pairs, which it cannot see
 _PROGRESS = 0.7  # of the residual, in a round; a higher one refines on for less gain
 _FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
 _SMALL_SYSTEM = 2**26  # multiplications; one factorisation then beats the overhead of many steps
 # Beyond these, float32 is no use as a preconditioner.
 _LEAST_NARROW_REG = 1e-5  # over the scale
 _LEAST_NARROW_MASS = 1e-9  # of a point; the residual would hardly show an error in a lighter one
-
-
-def exactness(problem: Problem) -> float:
-    """The relative residual at which the conditions count as met.
-
-    Without ``reg`` it decides which pairs are in use, so it is as small for any results.
-    """
-    return _EXACT_IN_FLOAT32 if problem.reg and problem.result_dtype != torch.float64 else _EXACT
 
 
 def factoring_dtype(problem: Problem, density: PerPair) -> torch.dtype:
@@ -111,7 +103,9 @@ class KKTSystem:
             step, left = self._after(step, given)
             previous, error = error, self._norm(left) / size
             improves = (error > tol) & (error < _PROGRESS * previous)
-            is_running, is_poor = torch.stack([improves, ~(error <= 10 * tol)]).any(1).tolist()
+            is_running, is_poor = (
+                torch.stack([improves, ~(error <= max(tol, _GOOD))]).any(1).tolist()
+            )
             if not is_running:
                 break
         assert step is not None

@@ -8,7 +8,6 @@ from torchwot._certify import Candidates, Certificate, DualPoint, SolverResult, 
 from torchwot._certify.certificate import certify
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
-from torchwot._problem.kkt import exactness
 from torchwot._refine.newton import finish
 from torchwot._refine.point import Point
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
@@ -119,7 +118,6 @@ def _sought_from(
     plan = Dense(point.density)
     dual = DualPoint(problem.convex.tangent(problem.moments(plan), point.gradient), point.column)
     exact = certify(problem, Candidates([plan], [dual], are_rough=False))
-    noise = 4 * exact.noise + 1e-14 * exact.primal.value.abs()
-    noise += 100 * exactness(problem) * problem.local_scale
+    noise = 4 * exact.noise + 1e-14 * exact.primal.value.abs() + 1e-9 * problem.local_scale
     is_found = point.is_found & (exact.gap <= certificate.gap + noise)
     return choose(is_found, exact, certificate), replace(point, is_found=is_found)

@@ -9,7 +9,7 @@ from torchwot._linalg import Step
 from torchwot._problem import Problem
 from torchwot._problem.kkt import KKTSystem, factoring_dtype
 from torchwot._refine import face, smooth
-from torchwot._refine.point import Point, Violation
+from torchwot._refine.point import LEAST_DENSITY, Point, Violation
 from torchwot._runtime.batch import put, take
 
 _MOST_STEPS = 20  # each is a factorisation; more mend a worse guess, and delay giving up at a kink
@@ -26,10 +26,8 @@ def finish(problem: Problem, point: Point, dtype: torch.dtype | None = None) -> 
     conditions = smooth if problem.reg else face
     whole = point = conditions.guess(problem, point)
     members = torch.arange(problem.shape[0], device=problem.a.device)
-    dtype, previous = (
-        dtype or factoring_dtype(problem, point.density),
-        np.full(len(members), np.inf),
-    )
+    steps = _Steps(dtype or factoring_dtype(problem, point.density))
+    previous = np.full(len(members), np.inf)
     for taken in range(_MOST_STEPS + 1):
         point, violation = conditions.examined(problem, point)
         point = replace(point, is_found=violation.error <= violation.noise)
@@ -40,21 +38,34 @@ def finish(problem: Problem, point: Point, dtype: torch.dtype | None = None) -> 
         if len(left) == 0 or taken == _MOST_STEPS:
             break
         if taken > 1 and ((_SLOW * previous < error) & (error < _NEAR))[left].any():
-            dtype = torch.float64
+            steps = _Steps(torch.float64)
         previous = error[left]
         if len(left) < len(members):
-            index = members.new_tensor(left)
+            index, steps = members.new_tensor(left), _Steps(steps.dtype)
             problem, point = take(problem, index), take(point, index)
             violation, members = take(violation, index), members[index]
-        step = _step(problem, point, violation, dtype)
+        step = steps.at(problem, point, violation, previous.max(), noise.min())
         point = conditions.stepped(problem, point, step).with_copies(problem)
     return whole
 
 
-def _step(problem: Problem, point: Point, violation: Violation, dtype: torch.dtype) -> Step:
-    demand = problem.columns.demand(point.column)
-    diagonal = point.diagonal(problem)
-    system = KKTSystem(problem, violation.moments, point.density, diagonal, demand, dtype)
-    if dtype == torch.float32:  # the next step refines this one
-        return system.rough_step(violation.residual)
-    return system.solve(violation.residual, _STEP_TOL)[0]
+class _Steps:
+    """Newton's, for one batch. The last may do without a factorisation of its own."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.dtype, self._error_when_factored = dtype, np.inf
+        self._system: KKTSystem
+
+    def at(
+        self, problem: Problem, point: Point, violation: Violation, error: float, noise: float
+    ) -> Step:
+        if self.dtype == torch.float32 and self._error_when_factored * error <= noise:
+            step = self._system.rough_step(violation.residual)
+            growth = point.density / self._system.density.clamp(min=LEAST_DENSITY)
+            return replace(step, density=growth.mul_(step.density))
+        diagonal, demand = point.diagonal(problem), problem.columns.demand(point.column)
+        z, self._error_when_factored = violation.moments, error
+        self._system = KKTSystem(problem, z, point.density, diagonal, demand, self.dtype)
+        if self.dtype == torch.float32:  # the next step refines this one
+            return self._system.rough_step(violation.residual)
+        return self._system.solve(violation.residual, _STEP_TOL)[0]

@@ -10,10 +10,10 @@ from torchwot._certify import Certificate
 from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
-from torchwot._problem.kkt import exactness
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 LEAST_DENSITY = 1e-100  # below it, a pair only slows the arithmetic
+_TOL = 1e-11  # on masses, and on slacks over the scale; tighter is lost in rounding errors
 _SHARE_OF_SLACK = 0.01  # of a constraint's, that may be left; less is lost in rounding errors
 
 
@@ -52,7 +52,7 @@ class Point:
         scale = problem.local_scale
         size = self.row.abs().amax(1) + self.column.abs().amax(1) + scale
         resolution = max(problem.convex.resolution, torch.finfo(torch.float64).eps)
-        return (30 * resolution * size / scale).clamp(min=exactness(problem))
+        return (30 * resolution * size / scale).clamp(min=_TOL)
 
     def moved(self, step: Step, length: Tensor, density: PerPair, is_used: PerPair) -> "Point":
         """With this plan, and the multipliers so far along the step."""
@@ -89,7 +89,7 @@ class Violation(NamedTuple):
         plan, demand = Dense(point.density), problem.columns.demand(point.column)
         row = problem.rows.residual(plan.row_sums(problem.b))
         column = problem.columns.residual(plan.column_sums(problem.a), demand)
-        in_moments = exactness(problem) / _SHARE_OF_SLACK * problem.convex.violation(z)
+        in_moments = _TOL / _SHARE_OF_SLACK * problem.convex.violation(z)
         worst = torch.stack([on_pairs, row.abs().amax(1), column.abs().amax(1), in_moments]).amax(0)
         residual = Residual(stationarity, row, column, problem.convex.projected(z) - z)
         return Violation(z, residual, worst, point.noise(problem))
