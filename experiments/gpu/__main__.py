@@ -77,19 +77,20 @@ def check_kernel(shapes, named_costs, steps, device):
     return has_passed
 
 
-def batched_sweep(sizes, device):
+def batched_sweep(sizes, device, tol=1e-3, repeats=3):
     """One solve of many markets, beside GeomLoss on as many clouds of that size."""
+    print(f"\nA sweep over σ, to a gap of {tol:g}. GeomLoss solves another problem, for scale\n")
     harness.print_header("markets", "Triton, ms", "tensor version, ms", "GeomLoss, ms")
     for size, n in sizes:
         x, y, a, b = (tensor.to(device, torch.float32) for tensor in market("A", n))
         cost = costs.CES(0.5, torch.linspace(-1, 0.8, size, device=device))
         calls = [
-            partial(solved, name, x, y, a, b, cost=cost, method="mirror", tol=1e-3)
+            partial(solved, name, x, y, a, b, cost=cost, method="mirror", tol=tol)
             for name in ("triton", "torch")
         ]
         calls.append(partial(operations.PEER, x[:, 1:].repeat(size, 1, 1), y.repeat(size, 1, 1)))
         assert all(call().converged.all() for call in calls[:2])
-        times = (harness.timed(call, repeats=3)[0] for call in calls)
+        times = (harness.timed(call, repeats=repeats)[0] for call in calls)
         harness.print_row(f"{size} of {n} × {n}", *(f"{1e3 * time:.1f}" for time in times))
 
 
@@ -111,9 +112,10 @@ def main(argv=None):
         has_passed = check_kernel({"resident": (1, 6, 5)}, {"CES": COSTS["CES"]}, 2, device)
     else:
         has_passed = check_kernel(SHAPES, COSTS, STEPS, device)
-    print("\nA sweep over σ, to a gap of 1e-3. GeomLoss solves another problem, for scale\n")
-    batched_sweep([(2, 4)] if is_quick else [(1000, 30), (256, 128), (64, 512)], device)
-    if not is_quick:
+    if is_quick:
+        batched_sweep([(2, 4)], device, tol=0.1, repeats=1)
+    else:
+        batched_sweep([(1000, 30), (256, 128), (64, 512)], device)
         torchwot.set_backend("triton")
         print("\nA loss and its backward pass, over GeomLoss's time; early, then late\n")
         training.table(training.TABLES["synthetic"], 0, device, training.SECONDS_A_ROW)

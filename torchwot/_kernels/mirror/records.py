@@ -23,8 +23,7 @@ FEW_MOMENTS = 8  # up to this many, a plan turns so cold that float32 exponents 
 CES_LEAST_SKILL = 1e-100  # keeps logarithms and gradients finite at zero
 CES_SERIES_BELOW = 1e-6  # for smaller |σ|, dividing by it loses more than a series does
 _STEPS_OF_FAST_GROWTH = 8  # in length, each of which may have to be rejected
-# More save gradients, and let the length grow further past its limit, which free rows keep meeting.
-_STEPS_BETWEEN_CURVATURES, _STEPS_BETWEEN_FREE_CURVATURES = 4, 2
+_STEPS_BETWEEN_CURVATURES = 4  # more save gradients, and let the length grow further past its limit
 RECORDED_CHECKS = 32  # of a problem; later ones share the last place
 
 
@@ -78,10 +77,13 @@ class Task:
         return *self.model.a.shape, self.model.b.shape[1]
 
     def measures_curvature(self, step: int) -> bool:
-        """It costs a callback a second gradient. A step without it is accepted as it is."""
-        is_exact = self.settings.has_exact_rows
-        interval = _STEPS_BETWEEN_CURVATURES if is_exact else _STEPS_BETWEEN_FREE_CURVATURES
-        return self.kind != Kind.CALLBACK or step < _STEPS_OF_FAST_GROWTH or step % interval == 0
+        """It costs a callback a second gradient. A step without it is accepted as it is.
+
+        With exact rows it is mostly the sweeps that limit a step, and with free ones the curvature.
+        """
+        if self.kind != Kind.CALLBACK or not self.settings.has_exact_rows:
+            return True
+        return step < _STEPS_OF_FAST_GROWTH or step % _STEPS_BETWEEN_CURVATURES == 0
 
 
 class State(NamedTuple):
