@@ -203,7 +203,7 @@ def test_a_cost_with_a_kink(method):
 @pytest.mark.filterwarnings("ignore::torchwot.ConvergenceWarning")
 def test_a_padded_point_is_no_witness_against_a_kinked_cost():
     cost = costs.Barycentric(lambda x, z: (x - z).abs().sum(-1))
-    options = {"cost": cost, "unnormalized": True, "reg": 1, "max_iter": 300}
+    options = {"cost": cost, "unnormalized": True, "reg": 1, "max_iter": 400}
     padded = solve([[97.0], [103.0], [0.0]], [[100.0]], [1, 1, 0], **options)
     plain = solve([[97.0], [103.0]], [[100.0]], **options)
     assert_close(padded.value, plain.value, rtol=1e-9)
