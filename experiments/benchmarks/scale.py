@@ -223,7 +223,7 @@ def main(argv=None):
     arguments = parser.parse_args(argv)
     print(harness.hardware(arguments.device))
     for name in arguments.parts:
-        # A large plan's gradient comes with a warning that it is smoothed.
+        # With equal weights the wages are seldom unique, and their gradient warns of that.
         with warnings.catch_warnings(action="ignore", category=torchwot.GradientWarning):
             PARTS[name](arguments)
 

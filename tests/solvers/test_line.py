@@ -156,7 +156,9 @@ def bumps(n):
 
 
 @pytest.mark.parametrize("n", [1000, 6000])
-def test_histograms_have_exact_derivatives_far_into_their_tails(no_visit_to_all_pairs, n):
+def test_histograms_have_exact_derivatives_far_into_their_tails(no_visit_to_all_pairs, request, n):
+    previous = torchwot.set_memory_limit(200e6)
+    request.addfinalizer(lambda: torchwot.set_memory_limit(previous))
     x, y, a, b = bumps(n)
     move = a * torch.arange(n).cos()
 
@@ -166,6 +168,18 @@ def test_histograms_have_exact_derivatives_far_into_their_tails(no_visit_to_all_
     (gradient,) = torch.autograd.grad(loss(a.requires_grad_()), a)
     expected = (loss(a + 1e-5 * move) - loss(a - 1e-5 * move)) / 2e-5
     assert_close(gradient @ move, expected, rtol=1e-4)
+
+
+def test_a_layer_on_thousands_of_points_needs_no_linear_system(no_visit_to_all_pairs):
+    x, y, _, _ = random_problem(0, 3000, 3000, 1)
+    move = torch.arange(3000).double().cos()[:, None]
+
+    def loss(y):
+        return solve(x, y / 2).barycenters.sin().sum()
+
+    (gradient,) = torch.autograd.grad(loss(y.requires_grad_()), y)
+    expected = (loss(y + 1e-8 * move) - loss(y - 1e-8 * move)) / 2e-8
+    assert_close((gradient * move).sum(), expected, rtol=1e-4, atol=1e-4)
 
 
 def test_one_block_moves_with_its_sources(no_visit_to_all_pairs):
