@@ -75,7 +75,8 @@ def save(out: Path, drawings: Drawings) -> None:
                 figure.savefig(file, format="png", dpi=150)
     # matplotlib warns once for each letter and plot.
     lacking = "no installed font has every letter of the names, so the plots show some as boxes"
-    messages = (str(warning.message) for warning in caught)
+    # What it says of its own deprecated calls is no concern of the command's user.
+    messages = (str(w.message) for w in caught if not issubclass(w.category, DeprecationWarning))
     for message in dict.fromkeys(lacking if "Glyph" in text else text for text in messages):
         warn(message, UserWarning)
 
