@@ -56,13 +56,14 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
     def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast:
         """A step for each digit and each doubling of the size, or half from a near start."""
-        (_, n, m), d = problem.shape, problem.features.count
+        (size, n, m), d = problem.shape, problem.features.count
+        is_compiled = _backend(problem) == "numba"
         steps = (digits + math.log2(n * m + 1) / 2) * (0.5 if warm else 1)
         rows = n * (d + 1)  # of the matrix whose Gram matrix is factored
         time = _timing.step_time(
             problem,
-            calls=200,
-            visits=n * m * (40 + 10 * d) / (2 if _backend(problem) == "numba" else 1),
+            calls=40 * size if is_compiled else 200,
+            visits=n * m * (40 + 10 * d) / (2 if is_compiled else 1),
             products=rows * m * (min(rows, m) + 4 * d) + 30 * n * d**2,
             evaluations=8,
         )

@@ -102,7 +102,7 @@ class MirrorAscent(Ascent, name="mirror"):
         calls = (30 if kind == Kind.CALLBACK else 0) if is_compiled else 120
         passes = (1.6 if is_compiled else 5) * problem.storage.dtype.itemsize / 8
         passes *= 1 if problem.rows.is_exact else 0.6  # free rows need one sweep
-        passes *= 1.8 if problem.convex.is_linear or problem.convex.has_kinks else 1  # more sweeps
+        passes *= 1.8 if problem.convex.has_kinks else 1.3 if problem.convex.is_linear else 1
         per_row = 100 * (d + 1 if kind == Kind.CES else 1)  # logarithms and exponentials
         time = _timing.step_time(
             problem,

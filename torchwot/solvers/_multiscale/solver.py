@@ -11,7 +11,6 @@ So it is column generation along the path (Gondzio, González-Brevis and Munari,
 to fine as in Mérigot (2011). Sources are never merged, since a cost may treat each one differently.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -74,9 +73,9 @@ class Multiscale(Solver[Paths], name="multiscale"):
             return None
         # A round factors a sparse matrix a few times. Beyond the plane, its fill grows with n.
         q = d if problem.targets is None else problem.targets.shape[2]
-        fill = 1 + max(0, q - 2) ** 2 * math.sqrt(min(n, m) / 1000)
+        fill = 1 + max(0, q - 2) ** 2 * min(n, m) / 4000
         time = _timing.step_time(
-            problem, calls=1100 * size, visits=2300 * (4 * n + m) * fill, evaluations=30 * size
+            problem, calls=1000 * size, visits=1700 * (4 * n + m) * fill, evaluations=30 * size
         )
         return Forecast(8 + 2.5 * digits, time)
 
