@@ -99,7 +99,7 @@ class MirrorAscent(Ascent, name="mirror"):
             steps *= 8 if warm else 1  # an earlier solution helps Newton's method far more
         is_compiled = backend_for(problem, self._recipe(problem)) != "torch"
         is_compiled &= not problem.convex.has_kinks
-        calls = (30 if kind == Kind.CALLBACK else 0) if is_compiled else 120
+        calls = (30 if kind == Kind.CALLBACK else 0.5) if is_compiled else 120
         passes = (1.6 if is_compiled else 5) * problem.storage.dtype.itemsize / 8
         passes *= 1 if problem.rows.is_exact else 0.6  # free rows need one sweep
         passes *= 1.8 if problem.convex.has_kinks else 1.3 if problem.convex.is_linear else 1
@@ -109,7 +109,7 @@ class MirrorAscent(Ascent, name="mirror"):
             calls=calls,
             visits=n * (passes * m + per_row) + 100 * max(0, m - n),
             products=n * m * d * problem.storage.dtype.itemsize / 8,
-            evaluations=calls > 0,
+            evaluations=calls > 1,
         )
         return Forecast(max(steps, STEPS_BEFORE_A_FORECAST), time)
 
