@@ -94,7 +94,9 @@ class DenseNewtonSystem:
             self._denominator += problem.reg
         self._weights = state.kernel / self._denominator  # D diag(b)
         columns, self._column_sums = _linearised_columns(problem, state)
-        self._equations = NormalEquations(model.rows, columns, self._weights, state.ridge)
+        self._equations = NormalEquations(
+            model.rows, columns, self._weights, state.ridge, keeps_coupling=True
+        )
 
         self._gains = WARM_GAINS if state.is_warm and self.has_affine_gradient else GAINS
         if problem.convex.is_constraint:
