@@ -152,7 +152,7 @@ def main(argv=None):
     table(rows[:1] if arguments.quick else rows, training.LOSSES, arguments.device)
     layers = {name: training.OTHER_WORK[name] for name in ("layer", "layer, reg")}
     if not arguments.quick:
-        table(tables["other"][:2], layers, arguments.device)
+        table([row for row in tables["other"] if row[1] == 1], layers, arguments.device)
 
 
 if __name__ == "__main__":

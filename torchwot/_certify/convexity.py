@@ -66,11 +66,17 @@ def check_hessian(problem: Problem, z: Moments) -> None:
 
 def has_hessian(problem: Problem) -> bool:
     """Whether autograd can differentiate the cost twice."""
-    if not problem.convex.is_user_code:
+    convex = problem.convex
+    if not (isinstance(convex, CostTerm) and convex.is_user_code):
         return True
-    z = problem.product_moments()
+    if convex.function.has_hessian is None:
+        convex.function.has_hessian = _can_differentiate_twice(convex, problem.product_moments())
+    return convex.function.has_hessian
+
+
+def _can_differentiate_twice(convex: CostTerm, z: Moments) -> bool:
     try:
-        problem.convex.hessian_operator(z)(z)
+        convex.hessian_operator(z)(z)
     except RuntimeError as error:
         if "not implemented" not in str(error) and "differentiate twice" not in str(error):
             raise

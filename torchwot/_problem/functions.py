@@ -20,6 +20,7 @@ class ConvexFunction(ABC):
     """
 
     is_user_code = False
+    has_hessian: bool | None = None  # for a user's code, once that has been tried
     resolution = torch.finfo(torch.float64).eps
 
     def value(self, z: Tensor) -> Tensor:
