@@ -22,6 +22,7 @@ from torchwot._runtime.transforms import one_at_a_time, pull_back
 
 Rule = Callable[[Any], Tensor | None]  # of a `Variation`, or of a `LineVariation`
 
+_POTENTIALS = ["potential_a", "potential_b"]
 _HELD = (
     "padded points are held fixed in this derivative: weights of 0 get no gradient, "
     "and none flows through their potentials"
@@ -45,12 +46,17 @@ class Outputs(NamedTuple):
 
 
 def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> Outputs:
-    given = {name: output for name, output in outputs._asdict().items() if output is not None}
-    sensitive = [name for name in given if name.startswith("potential") and solved.problem.reg]
-    for names in filter(None, ([name for name in given if name not in sensitive], sensitive)):
-        values, rules = [given[name] for name in names], [attrgetter(name) for name in names]
-        attached = with_variation(solved, inputs, values, rules, is_sensitive=names is sensitive)
-        outputs = outputs._replace(**dict(zip(names, attached, strict=True)))
+    def attached(names: list[str], is_sensitive: bool = False) -> dict[str, Tensor]:
+        values, rules = [getattr(outputs, name) for name in names], list(map(attrgetter, names))
+        found = with_variation(solved, inputs, values, rules, is_sensitive=is_sensitive)
+        return dict(zip(names, found, strict=True))
+
+    names = [name for name, output in outputs._asdict().items() if output is not None]
+    if solved.problem.reg:
+        others = [name for name in names if name not in _POTENTIALS]
+        outputs = outputs._replace(**attached(others), **attached(_POTENTIALS, is_sensitive=True))
+    else:
+        outputs = outputs._replace(**attached(names))
     if not solved.clouds.padded:
         return outputs
     a, b = solved.problem.a, solved.problem.b
