@@ -18,6 +18,7 @@ from experiments import references  # noqa: E402
 from experiments.benchmarks import operations, training, training_data  # noqa: E402
 from experiments.gpu import __main__ as report  # noqa: E402
 from experiments.gpu import races  # noqa: E402
+from experiments.survey import problems as survey  # noqa: E402
 from tests.helpers import arrays, assert_brackets, assert_close, random_problem  # noqa: E402
 from tests.kernels.forms import after, posed  # noqa: E402
 from torchwot import WOTLoss, costs, set_backend, solve  # noqa: E402
@@ -117,6 +118,19 @@ def test_a_batch_stops_problem_by_problem_at_the_answers_of_cvxpy(launches):
         xk, yk, ak, bk = arrays(t[k] for t in (x, y, a, b))
         exact = references.cvxpy_optimum(references.quadratic_objective(xk, yk, ak), ak, bk)
         assert_brackets(found[k], exact, 1e-6)
+
+
+AWKWARD = {"a padded free row": (7992, 26), "a wild soft potential": (11_407, 9)}
+
+
+@pytest.mark.parametrize(("seed", "steps"), AWKWARD.values(), ids=AWKWARD)
+def test_an_awkward_problem_is_not_blamed_on_the_kernel(seed, steps):
+    case = survey.draw(seed)
+    inputs, options = on_device(
+        [case.x, case.y, case.a, case.b], case.options | {"max_iter": steps}
+    )
+    expected, found = (report.solved(name, *inputs, **options) for name in ("torch", "triton"))
+    assert found.gap <= 3 * expected.gap
 
 
 def test_entropic_transport_is_that_of_pot_and_a_warm_start_helps():

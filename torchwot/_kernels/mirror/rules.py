@@ -268,7 +268,8 @@ def column_terms(
         wanted = exp(minimum(-potential / sizes.reg_b, WIDEST_LOG_DEMAND))
         rounded = _saturated(potential, sizes.reg_b) - ratio * potential
         penalty = sizes.reg_b * (ratio * log(ratio) - (ratio - 1))
-        value = minimum(penalty, rounded + rounding * abs(wanted - ratio) / 2)
+        misfit = abs(wanted - ratio)  # the first order says nothing of a large one
+        value = where(misfit < 1, minimum(penalty, rounded + rounding * misfit / 2), penalty)
         value = value + settings.reg * (1 - ratio)
         bound = _saturated(bound, sizes.reg_b + settings.reg)
     else:
