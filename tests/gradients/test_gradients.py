@@ -216,6 +216,21 @@ def test_the_loss_never_seeks_the_face_for_a_gradient(monkeypatch):
     assert built
 
 
+def test_a_direction_of_very_little_curvature_is_solved_for(monkeypatch):
+    x, y, a, b = random_market(0, 30, 30)
+
+    def gradient():
+        firms = x.clone().requires_grad_()
+        solution = solve(firms, y, a, b, cost=costs.CES())
+        with monkeypatch.context() as patch:  # as if the problem were far flatter
+            patch.setattr(KKTSystem, "_floor_share", floor)
+            return torch.autograd.grad(solution.barycenters.sin().sum(), firms)[0]
+
+    floor = 1e-8
+    expected, floor = gradient(), 3e-3
+    assert_close(gradient(), expected, atol=1e-7 * float(expected.abs().max()))
+
+
 def test_a_plan_that_is_not_unique_says_so():
     x, y = line(-0.1, 0.1).requires_grad_(), line(-3, -1, 1, 3)
     solution = solve(x, y, tol=1e-8)

@@ -25,17 +25,19 @@ from torchwot._problem.clouds import fill_padding
 from torchwot._problem.curvature import curvature_at
 from torchwot._problem.hessian import iterative_system
 from torchwot._problem.problem import Problem
-from torchwot._runtime.batch import cast, dot, entries, map_tensors
+from torchwot._runtime.batch import cast, choose, dot, entries, map_tensors
 from torchwot._runtime.memory import newton_bytes
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 _FLOOR = 1e-6  # over the scale; a lower one loses digits, and a higher one takes more rounds
+_LOWER_FLOOR = 3e-9  # likewise, for a second attempt
 _ROW_FLOOR = 1e-9  # likewise; rows that are solved apart lose fewer digits
 _SPARSE_FLOOR = 1e-10  # likewise; a sparse support is less rigid, and needs a lower one
 _COLUMN_RIDGE = 1e-9  # likewise, for the constant that the potentials are free to exchange
 _MOST_ROUNDS = 20  # of refinement; most systems need two or three
 _EXACT = 1e-11  # a relative residual that another round would not improve on
 _GOOD = 5e-10  # one that float32 may leave; it comes from the lightest pairs, which it cannot see
+_UNSOLVABLE = 1e-3  # one that shows a system with no solution, which no floor would mend
 _PROGRESS = 0.7  # of the residual, in a round; a higher one refines on for less gain
 _FEW_MOMENTS = 8  # with so few, conjugate gradients take hundreds of steps, and lose at any size
 _SMALL_SYSTEM = 2**26  # multiplications; one factorisation then beats the overhead of many steps
@@ -46,9 +48,8 @@ _LEAST_NARROW_MASS = 1e-9  # of a point; the residual would hardly show an error
 
 def factoring_dtype(problem: Problem, density: PerPair) -> torch.dtype:
     """Float32, if ``reg`` makes the system at this density well enough conditioned."""
-    if problem.convex.is_constraint or not (
-        problem.reg and problem.marginals.columns.has_potential
-    ):
+    is_coupled = problem.marginals.columns.has_potential
+    if problem.convex.is_constraint or not (problem.reg and is_coupled):
         return torch.float64
     a, b, plan = problem.a, problem.b, Dense(density)
     rows = fill_padding(a * plan.row_sums(b), problem.row_padding)
@@ -62,6 +63,7 @@ class KKTSystem:
     """At a float64 density and its moments. It is factored once, when a solve first asks."""
 
     layout = Layout()
+    _floor_share, _may_lower_floor = _FLOOR, True
 
     def __init__(
         self,
@@ -94,6 +96,22 @@ class KKTSystem:
 
     def solve(self, given: Residual, tol: float = _EXACT) -> tuple[Step, PerProblem]:
         """The step, and the share of the residual that it leaves."""
+        step, error = self._refined(given, tol)
+        if (error <= max(tol, _GOOD)).all():
+            return step, error
+        if self._dtype == torch.float32:
+            self._dtype = torch.float64
+            del self._system
+            return self.solve(given, tol)
+        if not self._may_lower_floor or not ((error > tol) & (error < _UNSOLVABLE)).any():
+            return step, error
+        # A direction with less curvature than the floor hardly moves, and hardly shows.
+        lowered = self._copy()
+        lowered._floor_share = _LOWER_FLOOR
+        other, other_error = lowered._refined(given, tol)
+        return choose(other_error < error, other, step), error.fmin(other_error)
+
+    def _refined(self, given: Residual, tol: float) -> tuple[Step, PerProblem]:
         left, step = self._before_a_step(given), None
         size = self._norm(left).clamp(min=1e-300)
         error = torch.ones_like(size)
@@ -102,18 +120,10 @@ class KKTSystem:
             step = correction if step is None else map_tensors(torch.add, step, correction)
             step, left = self._after(step, given)
             previous, error = error, self._norm(left) / size
-            improves = (error > tol) & (error < _PROGRESS * previous)
-            is_running, is_poor = (
-                torch.stack([improves, ~(error <= max(tol, _GOOD))]).any(1).tolist()
-            )
-            if not is_running:
+            if not ((error > tol) & (error < _PROGRESS * previous)).any():
                 break
         assert step is not None
-        if self._dtype == torch.float64 or not is_poor:
-            return step, error
-        self._dtype = torch.float64
-        del self._system
-        return self.solve(given, tol)
+        return step, error
 
     def rough_step(self, residual: Residual) -> Step:
         """One round of `solve`. The residual's moments count only under a constraint."""
@@ -131,10 +141,15 @@ class KKTSystem:
 
     def with_pairs(self, added: Entries) -> "KKTSystem":
         """With these pairs in use too."""
+        other = self._copy()
+        other._diagonal = self._diagonal.masked_fill(added, 0)
+        return other
+
+    def _copy(self) -> "KKTSystem":
+        """One that is not yet factored."""
         other = copy.copy(self)
         for name in ("_finite_diagonal", "_density_in_use", "_system"):
             vars(other).pop(name, None)
-        other._diagonal = self._diagonal.masked_fill(added, 0)
         return other
 
     def _before_a_step(self, given: Residual) -> Residual:
@@ -196,7 +211,7 @@ class KKTSystem:
     def _floor(self) -> PerSource:
         problem, scale = self.problem, self.problem.local_scale.unsqueeze(1)
         if self.marginals.columns.has_potential:
-            return _FLOOR * scale
+            return self._floor_share * scale
         if problem.rows.is_exact or problem.convex.is_quadratic:
             return _ROW_FLOOR * scale
         # Rows that nothing holds can differ in size by many orders, so each has its own curvature.
@@ -216,6 +231,7 @@ class BarrierKKTSystem(KKTSystem):
     """At a sparse point of the central path, where ``1 / D = S / π``."""
 
     layout: ClusteredLayout
+    _may_lower_floor = False
 
     def __init__(self, problem: Problem, barrier: BarrierPoint) -> None:
         self.problem, self.layout = problem, ClusteredLayout(barrier.plan, barrier.label, problem.b)
