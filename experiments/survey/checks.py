@@ -48,6 +48,8 @@ def value_findings(case, solution):
             # Far from the origin, the rounding of a row's sum would move its barycenter.
             plan = plan * (reference.a / plan.sum(1))[:, None]
         paid = reference.value(plan)
+        if is_single:  # likewise at a kink, where even the plan's own rounding costs a lot
+            paid = min(paid, reference.value(unrounded_plan(solution)[reference.present]))
         if not (plan.min() >= 0 and error <= (5e-6 if is_single else 1e-9)):
             yield "false certificate", f"the plan is off its marginals by {error:.2g}"
         if paid - value > (1e-4 if is_single else 1e-8) * (1 + abs(value)):
@@ -61,6 +63,13 @@ def value_findings(case, solution):
         yield "converged far off", state
     if optimum - value <= allowed:
         yield "confirmed", state
+
+
+def unrounded_plan(solution):
+    """The one that was certified, if the returned one is that rounded to float32."""
+    trace, plan = solution._trace, solution.plan.double()
+    held = (trace.a.unsqueeze(2) * trace.density.rows() * trace.b.unsqueeze(1))[0]
+    return (held if torch.allclose(held, plan, rtol=2e-7, atol=1e-38) else plan).numpy()
 
 
 def gradient_findings(case):

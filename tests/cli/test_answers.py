@@ -130,7 +130,7 @@ def test_an_optimum_of_zero_converges_without_a_warning(capsys):
 def test_matches_are_the_plan_less_what_is_stated(options, most, monkeypatch):
     monkeypatch.setattr(outputs, "SPREADSHEET_ROWS", most)
     monkeypatch.setattr(outputs, "_MATCHES_PER_POINT", 0)
-    monkeypatch.setattr("torchwot._api.solution._PAIRS_AT_ONCE", 1)
+    monkeypatch.setattr("torchwot._api.sampling._PAIRS_AT_ONCE", 1)
     assert solve(FIRMS, crowd(150), *MARKET, "--plan", *options) == 0
     plan, matches = pd.read_csv("out/plan.csv", index_col=0), pd.read_csv("out/matches.csv")
     assert list(matches.columns) == ["source", "target", "mass"]

@@ -89,7 +89,7 @@ def test_ces_matches_skills_by_name(options, value, device):
 
 
 def test_the_tables_hold_the_solution(monkeypatch):
-    monkeypatch.setattr("torchwot._api.solution._PAIRS_AT_ONCE", 4)
+    monkeypatch.setattr("torchwot._api.sampling._PAIRS_AT_ONCE", 4)
     options = "--cost ces --zeta 0.7 --sigma -0.5 --unnormalized --reg 0.1 --method mirror --plan"
     assert solve(FIRMS.replace("Bolt,1", "Bolt,2"), WORKERS, *options.split()) == 0
     expected = torchwot.solve(

@@ -85,8 +85,9 @@ def test_each_weak_loss_is_certified_beside_geomloss(rows_of):
     assert len(ratios) == 30 and min(ratios) > 0
 
 
-def test_the_launches_are_counted_beside_geomloss(rows_of):
+def test_the_launches_are_counted_beside_geomloss(monkeypatch, rows_of):
     pytest.importorskip("triton", reason="Triton has no build for this platform")
+    monkeypatch.setenv("TRITON_INTERPRET", "0")  # Numba takes the same steps, and far sooner
     mean, worst, reads = rows_of(operations)[2:5]
     assert all(0 < float(ratio) <= 2 for ratio in mean[-3:] + worst[-3:])
     assert all(0 < int(count) <= 4 for count in reads[-3:])

@@ -28,6 +28,7 @@ HARD_PROBLEMS = {
     "a padded row that is free to drift": 7992,
     "equal clouds, at whose kink the reference stops short": 9167,
     "a float32 plan that pays less than any feasible one": 9968,
+    "a plan whose rounding to float32 moves it off a kink": 6398,
     "a streamed plan that is rounded to soft sums": 10_240,
     "forbidden pairs where no marginal binds": 10_234,
     "a streamed plan where no marginal binds": 11_488,

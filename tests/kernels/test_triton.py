@@ -165,7 +165,7 @@ def test_a_loss_takes_fewer_launches_than_geomloss(cost):
     assert ours["operations"] <= operations.count(operations.PEER, x, y)["operations"]
 
 
-@pytest.mark.parametrize(("name", "most", "reads"), [("layer", 3000, 32), ("layer, reg", 1600, 24)])
+@pytest.mark.parametrize(("name", "most", "reads"), [("layer", 2700, 36), ("layer, reg", 1600, 24)])
 def test_a_layer_takes_a_bounded_number_of_launches(name, most, reads):
     x, y = training_data.pair(training_data.synthetic, 1, 64, 2, "early", 0, DEVICE)
     with mock.patch.dict(os.environ, TRITON_INTERPRET="0"):  # Numba then takes the kernel's steps

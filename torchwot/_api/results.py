@@ -10,7 +10,7 @@ from torchwot._api.conventions import with_conventions
 from torchwot._api.solution import Solution, Trace
 from torchwot._gradients.envelope import with_envelope_gradient
 from torchwot._gradients.guards import without_derivative
-from torchwot._gradients.implicit import Outputs, with_implicit_gradient, with_variation
+from torchwot._gradients.implicit import Outputs, Sensitive, with_implicit_gradient, with_variation
 from torchwot._gradients.inputs import tracked_inputs
 from torchwot._gradients.padding import price_padding
 from torchwot._gradients.solved import STREAMED_GRADIENT, Solved
@@ -56,9 +56,7 @@ def build_solution(solved: Solved) -> Solution:
     elif inputs is not None:
         outputs = with_implicit_gradient(solved, inputs, outputs)
         if log_plan is not None:
-            (log_plan,) = with_variation(
-                solved, inputs, [log_plan], [lambda v: v.log_plan], is_sensitive=True
-            )
+            (log_plan,) = with_variation(solved, inputs, [log_plan], [Sensitive("log_plan")])
     listed = None
     if inputs is not None and solved.is_sparse:
         masses = primal.plan.scaled(problem.a, problem.b).stored_entries()

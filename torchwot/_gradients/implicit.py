@@ -1,6 +1,7 @@
 """Attach a `Variation` to tensors, at no cost until a backward pass asks for it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -21,8 +22,8 @@ from torchwot._runtime.status import GradientWarning, Status, warn
 from torchwot._runtime.transforms import one_at_a_time, pull_back
 
 Rule = Callable[[Any], Tensor | None]  # of a `Variation`, or of a `LineVariation`
+Vary = Callable[[Inputs, bool], Variation | LineVariation]  # the flag is for a `Sensitive` rule
 
-_POTENTIALS = ["potential_a", "potential_b"]
 _HELD = (
     "padded points are held fixed in this derivative: weights of 0 get no gradient, "
     "and none flows through their potentials"
@@ -31,6 +32,16 @@ _FIRST_ORDER = (
     "torchwot offers first and second derivatives of the value, and first derivatives only of "
     "the other outputs; a derivative of a higher order was asked for"
 )
+
+
+@dataclass(frozen=True)
+class Sensitive:
+    """The `Rule` of an output that hangs on the lightest pairs, as the weights' derivatives do."""
+
+    name: str
+
+    def __call__(self, variation: Any) -> Tensor:
+        return getattr(variation, self.name)
 
 
 class Outputs(NamedTuple):
@@ -46,17 +57,12 @@ class Outputs(NamedTuple):
 
 
 def with_implicit_gradient(solved: Solved, inputs: Inputs, outputs: Outputs) -> Outputs:
-    def attached(names: list[str], is_sensitive: bool = False) -> dict[str, Tensor]:
-        values, rules = [getattr(outputs, name) for name in names], list(map(attrgetter, names))
-        found = with_variation(solved, inputs, values, rules, is_sensitive=is_sensitive)
-        return dict(zip(names, found, strict=True))
-
-    names = [name for name, output in outputs._asdict().items() if output is not None]
-    if solved.problem.reg:
-        others = [name for name in names if name not in _POTENTIALS]
-        outputs = outputs._replace(**attached(others), **attached(_POTENTIALS, is_sensitive=True))
-    else:
-        outputs = outputs._replace(**attached(names))
+    given = {name: output for name, output in outputs._asdict().items() if output is not None}
+    rules: list[Rule] = [
+        Sensitive(name) if "potential" in name else attrgetter(name) for name in given
+    ]
+    attached = with_variation(solved, inputs, list(given.values()), rules)
+    outputs = outputs._replace(**dict(zip(given, attached, strict=True)))
     if not solved.clouds.padded:
         return outputs
     a, b = solved.problem.a, solved.problem.b
@@ -72,14 +78,10 @@ def with_variation(
     values: Sequence[Tensor],
     rules: Sequence[Rule],
     on_listed_pairs: bool = False,
-    is_sensitive: bool = False,
 ) -> tuple[Tensor, ...]:
-    """The values, each of which changes with the inputs as its rule says.
+    """The values, each of which changes with the inputs as its rule says."""
 
-    They are sensitive if they hang on the lightest pairs, as any derivative in the weights does.
-    """
-
-    def vary(delta: Inputs) -> Variation | LineVariation:
+    def vary(delta: Inputs, is_sensitive: bool) -> Variation | LineVariation:
         y = solved.clouds.flatten(solved.clouds.y.detach())
         optimum = solved.listed_optimum if on_listed_pairs else solved.optimum
         if isinstance(optimum, LineOptimum):
@@ -105,7 +107,7 @@ def with_variation(
 
 
 def linearised(
-    vary: Callable[[Inputs], Variation | LineVariation],
+    vary: Vary,
     inputs: Inputs,
     values: Sequence[Tensor],
     rules: Sequence[Rule],
@@ -140,7 +142,7 @@ class _Linearised(torch.autograd.Function):
 
 
 def _transposed(
-    vary: Callable[[Inputs], Variation | LineVariation],
+    vary: Vary,
     rules: Sequence[Rule],
     is_left_out: PerProblem,
     inputs: Sequence[Tensor | None],
@@ -151,10 +153,12 @@ def _transposed(
     with torch.enable_grad(), full_precision(is_left_out.device):
         zeros = {k: t.new_zeros(t.shape).double() for k, t in enumerate(inputs) if t is not None}
         leaves = [zero.requires_grad_() for zero in zeros.values()]
-        variation = vary(Inputs(*map(zeros.get, range(len(inputs)))))
+        asked = [(rule, g) for rule, g in zip(rules, upstream, strict=True) if g is not None]
+        is_sensitive = any(isinstance(rule, Sensitive) for rule, _ in asked)
+        variation = vary(Inputs(*map(zeros.get, range(len(inputs)))), is_sensitive)
         changes, weights = [], []
-        for rule, gradient in zip(rules, upstream, strict=True):
-            if gradient is not None and (change := rule(variation)) is not None:
+        for rule, gradient in asked:
+            if (change := rule(variation)) is not None:
                 changes.append(change)
                 weights.append(zero_where(is_left_out, gradient.double()))
         found = dict(zip(zeros, pull_back(changes, leaves, weights, keeps_graph), strict=True))

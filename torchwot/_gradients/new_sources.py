@@ -34,7 +34,7 @@ def reply_barycenters(
     if inputs is None:
         return barycenters, reply.is_settled
 
-    def vary(delta: Inputs) -> Variation:
+    def vary(delta: Inputs, is_sensitive: bool) -> Variation:
         with torch.no_grad():
             optimum = _as_optimum(problem, reply, column, clouds.batch_shape)
         return Variation(optimum, delta, y, sign)

@@ -103,7 +103,8 @@ class KKTSystem:
             self._dtype = torch.float64
             del self._system
             return self.solve(given, tol)
-        if not self._may_lower_floor or not ((error > tol) & (error < _UNSOLVABLE)).any():
+        is_wanted = self._may_lower_floor and tol < _GOOD  # a rough step is mended by the next
+        if not (is_wanted and ((error > _GOOD) & (error < _UNSOLVABLE)).any()):
             return step, error
         # A direction with less curvature than the floor hardly moves, and hardly shows.
         lowered = self._copy()

@@ -58,7 +58,7 @@ def _can_hold_a_plan(problem: Problem) -> bool:
 def _spacings(problem: Problem, among: int | None = None) -> Array:
     assert problem.sources is not None and problem.targets is not None
     parts = problem.sources, problem.targets, problem.a, problem.b
-    return np.array(list(map(_spacing_of_twins, *(t.numpy(force=True)[:among] for t in parts))))
+    return np.array(list(map(_spacing_of_twins, *(t[:among].numpy(force=True) for t in parts))))
 
 
 def _spacing_of_twins(x: Array, y: Array, a: Array, b: Array) -> float:
