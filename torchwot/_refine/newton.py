@@ -14,6 +14,7 @@ from torchwot._runtime.batch import put, take
 
 _MOST_STEPS = 20  # each is a factorisation; more mend a worse guess, and delay giving up at a kink
 _STEP_TOL = 1e-7  # of a step's linear solve; tighter refines it further, and looser adds steps
+_MARGIN = 1e-3  # of the noise, which is all that a last step need leave
 _DIVERGING = 10.0  # under reg, steps seldom return from an error that grows to this
 _NEAR, _SLOW = 1e-5, 0.1  # below this error, a step that leaves such a share was solved too roughly
 
@@ -68,4 +69,4 @@ class _Steps:
         self._system = KKTSystem(problem, z, point.density, diagonal, demand, self.dtype)
         if self.dtype == torch.float32:  # the next step refines this one
             return self._system.rough_step(violation.residual)
-        return self._system.solve(violation.residual, _STEP_TOL)[0]
+        return self._system.solve(violation.residual, max(_STEP_TOL, _MARGIN * noise / error))[0]
