@@ -13,10 +13,10 @@ COST = costs.WeakQuadratic(0.5)
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", {2: 0})
+    monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", 0)
     monkeypatch.setattr(storage, "_FINISH_SPARSE_FROM_PAIRS", 0)
     monkeypatch.setattr(storage, "_SORT_FROM_PAIRS", 0)
-    monkeypatch.setattr(multiscale, "_FEWEST_PAIRS", 0)
+    monkeypatch.setattr(multiscale, "FEWEST_PAIRS", 0)
 
 
 def stored(x, y, a=None, b=None, cost=COST, **options):
@@ -58,11 +58,12 @@ def test_a_layer_needs_the_whole_plan_only_if_the_sparse_finish_fails(monkeypatc
 
 
 @pytest.mark.parametrize("is_smooth", [True, False])
-def test_a_user_s_cost_is_sparse_too_if_it_has_a_hessian(is_smooth):
+def test_a_user_s_cost_is_sparse_too_if_it_has_a_hessian(monkeypatch, is_smooth):
     def by_cdist(x, z):  # it has first derivatives alone
         return torch.cdist(x.unsqueeze(-2), z.unsqueeze(-2), p=3)[..., 0, 0] ** 3
 
     x, y, a, b = random_problem(4, 12, 15)
+    monkeypatch.setattr("torchwot._pairs.Exponential.__init__", None)  # no streamed solve is wasted
     solution = solve(x, y, a, b, cost=costs.Barycentric(squared_error if is_smooth else by_cdist))
     assert solution.converged and (solution._plan is None) == is_smooth
     if is_smooth:

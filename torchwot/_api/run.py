@@ -28,6 +28,7 @@ from torchwot._runtime.memory import (
 )
 from torchwot._runtime.status import Status
 from torchwot.costs._base import Request
+from torchwot.solvers import Multiscale
 from torchwot.solvers._auto import solve_with
 from torchwot.solvers._loop import Report
 
@@ -55,11 +56,11 @@ def run_solver(
         for storage in in_turn:
             is_by_choice = in_turn[-1].is_dense and not storage.is_dense
             solved = None  # a stalled solve's memory is needed for the next
-            solved = _solve(clouds, options, reg, init, storage, report, goes_on)
-            if is_by_choice:
-                if solved.is_sparse and not _has_stalled(solved):
-                    break
-            elif solved.is_sparse or not _has_stalled(solved):  # a list is in float64 already
+            solved = _solve(clouds, options, reg, init, storage, report, goes_on, is_by_choice)
+            if solved is None or (is_by_choice and not solved.is_sparse):
+                continue
+            is_last = solved.is_sparse and not is_by_choice  # a list is in float64 already
+            if is_last or not _has_stalled(solved):
                 break
     assert solved is not None
     require_value_in_range(solved)
@@ -80,7 +81,10 @@ def _solve(
     storage: Storage,
     report: Report,
     goes_on: bool,
-) -> Solved:
+    is_by_choice: bool,
+) -> Solved | None:
+    """None if the plan was to be sparse by choice, and no solver can make it so."""
+
     def terms_on(clouds: Clouds, dtype: torch.dtype = torch.float64) -> Terms:
         request = Request(dtype, is_dense, options.unnormalized)
         terms = reg.magnified(options.cost._terms(clouds, request), clouds)
@@ -95,6 +99,8 @@ def _solve(
         if options.method and (lack := options.method._refusal(problem)):
             error = MemoryLimitError if lack == MORE_MEMORY else ValueError
             raise error(f"{type(options.method).__name__} needs {lack}; use method='auto'")
+        if is_by_choice and not Multiscale()._suits(problem):
+            return None
         check_hessian(problem, problem.product_moments())
         if options.method is None and not options.cost.maximize:
             warn_of_a_norm(problem)

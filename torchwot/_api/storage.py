@@ -18,13 +18,15 @@ from torchwot._problem import Clouds
 from torchwot._runtime.memory import newton_bytes, require_memory
 from torchwot._runtime.precision import working_dtype
 from torchwot.solvers import InteriorPoint, Isotonic, MirrorAscent
+from torchwot.solvers._multiscale.solver import FEWEST_PAIRS
 from torchwot.solvers._solver import Solver
 
 _STREAM_FROM_PAIRS = 2**25  # larger plans would take gigabytes
 _SORT_FROM_PAIRS = 2**17  # on the line; a larger plan takes longer to store than to find
-_SPARSE_FROM_PAIRS = {1: 2**21, 2: 2**21, 3: 2**23}  # by dimension; below, mirror ascent often wins
-_EASE_OF_A_PRODUCTION = 2  # times those pairs, as it takes mirror ascent a few dozen steps
-_FINISH_SPARSE_FROM_PAIRS = 2**18  # a dense finish costs n m² at each step
+_SPARSE_FROM_PAIRS = 2**21  # below, mirror ascent often wins
+_EASE_OF_A_PRODUCTION = 2  # times those pairs, as mirror ascent takes a few dozen steps in float32
+_FINISH_SPARSE_FROM_PAIRS = FEWEST_PAIRS  # a dense finish costs n m² at each step
+_MOST_SPARSE_COORDINATES = 3  # with more, a sparse factorisation fills in
 _SPARSE_DOWN_TO = 1e-7  # as a tolerance; below, only a dense method is sure to finish
 _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the steps, on denormals
 
@@ -42,7 +44,7 @@ def storages(clouds: Clouds, options: Options, use: Use) -> list[Storage]:
     if use.is_sharpened and _is_better_wide(clouds, options, first):
         first = wide
     found = [first]
-    if first.is_dense and _is_better_sparse(clouds, options, use):
+    if first.is_dense and _is_better_sparse(clouds, options, use, first.dtype):
         found.insert(0, wide.streamed())
     fits = not wide.is_dense or wide.has_room(_dense_bytes(clouds, options, wide.dtype))
     return [*found, wide] if fits and first.dtype != wide.dtype else found
@@ -96,15 +98,16 @@ def _is_better_wide(clouds: Clouds, options: Options, storage: Storage) -> bool:
     return storage.has_room(newton_bytes(shape, 0))
 
 
-def _is_better_sparse(clouds: Clouds, options: Options, use: Use) -> bool:
+def _is_better_sparse(clouds: Clouds, options: Options, use: Use, dtype: torch.dtype) -> bool:
     """Whether a plan that would fit takes longer to store than to find."""
     cost, (_, n, m), q = options.cost, _shape(clouds), clouds.y.shape[-1]
-    is_supported = q in _SPARSE_FROM_PAIRS and not cost._needs_dense_plan
+    is_supported = q <= _MOST_SPARSE_COORDINATES and not cost._needs_dense_plan
     is_supported &= q > 1 or not options.unnormalized  # or only a whole plan has one mix for all
     is_wanted = options.method is None and options.tol >= _SPARSE_DOWN_TO and not use.is_warm
     if not (is_supported and is_wanted and _has_a_sparse_plan(clouds, options)):
         return False
-    least = _SPARSE_FROM_PAIRS[q] * (_EASE_OF_A_PRODUCTION if cost.maximize else 1)
+    is_easy = cost.maximize and dtype == torch.float32
+    least = _SPARSE_FROM_PAIRS * (_EASE_OF_A_PRODUCTION if is_easy else 1)
     return min(n, m) ** 2 >= (_FINISH_SPARSE_FROM_PAIRS if use.is_finished else least)
 
 

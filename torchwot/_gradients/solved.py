@@ -131,7 +131,7 @@ class Solved:
     def _finished_sparse(self) -> "Solved":
         solved, is_open = self._in_float64(), self.result.status == Status.MAX_ITER
         with torch.no_grad():
-            face = sparse_face(solved.problem, self.result)
+            face = sparse_face(solved.problem, self.result.certificate, ~is_open)
             dense = replace(self.problem, storage=self.problem.storage.dense())
             if self.is_storable and not (face.is_found | is_open).all() and can_be_finished(dense):
                 return self.stored.finished()

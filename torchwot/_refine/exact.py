@@ -1,6 +1,9 @@
 """From a solver's result to the exact solution: solve on, finish on the face, and certify that."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -10,10 +13,11 @@ from torchwot._pairs import Dense
 from torchwot._problem import Problem
 from torchwot._refine.newton import finish
 from torchwot._refine.point import Point
+from torchwot._refine.sparse import sparse_face
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.memory import derivative_bytes, newton_bytes, require_memory
 from torchwot._runtime.status import Status
-from torchwot.solvers import SemismoothNewton
+from torchwot.solvers import Multiscale, SemismoothNewton
 from torchwot.solvers._auto import resuming, solve_with
 from torchwot.solvers._solver import Report, WarmStart
 
@@ -23,6 +27,12 @@ _FIRST_GAP, _LAST_GAP = 1e-9, 1e-12
 _GAPS_OVER_REG = 0.03, 1e-6  # likewise; they bound the plan's KL divergence from the optimum
 _LOOSE = 1e-8  # a tolerance; from a tighter one there is little further to go
 _MOST_SHARPENING_STEPS = 1000  # more would help only a cost with a kink, at great length
+_SPARSE_PATH_FROM_PAIRS = (
+    2**14
+)  # fewer seldom have many near ties, and need not wait for a compiler
+
+# From a certificate and its solver's state, to one that should be nearer the exact solution.
+_Sharpener = Callable[[Problem, Certificate, object], Certificate]
 
 
 def refusal(problem: Problem) -> str | None:
@@ -75,45 +85,54 @@ def exact_solution(problem: Problem, result: SolverResult) -> tuple[Certificate,
     if refusal(problem):
         return certificate, point
     is_sought = result.status != Status.INFEASIBLE
-    for criteria in _starts(problem):
+    for sharpened in _sharpeners(problem):
         members = (is_sought & ~point.is_found).nonzero().squeeze(1)
         if len(members) == 0:
             break
         if len(members) == len(is_sought):
-            certificate, point = _sought_from(problem, certificate, result.warm_state, criteria)
-        else:
-            parts = (
-                take(problem, members),
-                take(certificate, members),
-                take(result.warm_state, members),
+            certificate, point = _finished(
+                problem, sharpened(problem, certificate, result.warm_state)
             )
-            sharper, found = _sought_from(*parts, criteria)
+        else:
+            part, start = take(problem, members), take([certificate, result.warm_state], members)
+            sharper, found = _finished(part, sharpened(part, *start))
             certificate, point = put(certificate, members, sharper), put(point, members, found)
     return certificate, point
 
 
-def _starts(problem: Problem) -> list[StoppingCriteria]:
-    if not problem.reg:
-        return [_sharp_criteria(_FIRST_GAP), _sharp_criteria(_LAST_GAP)]
-    near = [
-        replace(_sharp_criteria(_FIRST_GAP), atol=share * problem.reg) for share in _GAPS_OVER_REG
-    ]
-    return [*near, _sharp_criteria(_LAST_GAP)]
+def _sharpeners(problem: Problem) -> list[_Sharpener]:
+    """Each is tried where Newton's method has failed after the one before."""
+    first, last = _sharp_criteria(_FIRST_GAP), _sharp_criteria(_LAST_GAP)
+    if problem.reg:
+        near = [replace(first, atol=share * problem.reg) for share in _GAPS_OVER_REG]
+        return [partial(_solved_on, criteria) for criteria in (*near, last)]
+    if math.prod(problem.shape[1:]) >= _SPARSE_PATH_FROM_PAIRS and Multiscale()._suits(problem):
+        return [partial(_solved_on, first), _by_the_sparse_path]
+    return [partial(_solved_on, first), partial(_solved_on, last)]
 
 
 def _sharp_criteria(gap: float) -> StoppingCriteria:
     return StoppingCriteria(gap, None, _MOST_SHARPENING_STEPS, ignores_offset=True)
 
 
-def _sought_from(
-    problem: Problem, certificate: Certificate, state: object, criteria: StoppingCriteria
-) -> tuple[Certificate, Point]:
-    """Solve on until these are met, and then finish by Newton's method."""
-    if not (certificate.gap <= criteria.threshold(problem, certificate)).all():
-        warm = resuming(problem, certificate, map_tensors(widened, state))
-        sharper = solve_with(None, replace(problem, result_dtype=torch.float64), criteria, warm)
-        is_better = sharper.certificate.gap < certificate.gap
-        certificate = choose(is_better, sharper.certificate, certificate)
+def _solved_on(
+    criteria: StoppingCriteria, problem: Problem, start: Certificate, state: object
+) -> Certificate:
+    if (start.gap <= criteria.threshold(problem, start)).all():
+        return start
+    warm = resuming(problem, start, map_tensors(widened, state))
+    sharper = solve_with(None, replace(problem, result_dtype=torch.float64), criteria, warm)
+    return choose(sharper.certificate.gap < start.gap, sharper.certificate, start)
+
+
+def _by_the_sparse_path(problem: Problem, start: Certificate, state: object) -> Certificate:
+    """Near neighbours are near ties. It goes on to a μ that parts them, as no dense solver can."""
+    found = sparse_face(problem, start, torch.ones_like(start.gap, dtype=torch.bool))
+    return choose(found.is_found, found.certificate, start)
+
+
+def _finished(problem: Problem, certificate: Certificate) -> tuple[Certificate, Point]:
+    """By Newton's method."""
     point = finish(problem, Point.of(problem, certificate))
     plan = Dense(point.density)
     dual = DualPoint(problem.convex.tangent(problem.moments(plan), point.gradient), point.column)

@@ -20,6 +20,7 @@ from torchwot._runtime.shapes import PerPair
 
 _SLACK_UNIT = 1e-2  # the slack, over the scale, that outweighs all of a point's mass
 _TIE = 1e-9  # a mass and a slack that are both below this show a kink; higher warns further off
+_AT_ONCE = 0.1  # of a step; all pairs that block so soon change sides together, and at 1 they cycle
 _STEEP = 1e-2  # a slack this far below 0, over the scale, is not the error of a good guess
 
 
@@ -57,7 +58,7 @@ def stepped(problem: Problem, point: Point, step: Step) -> Point:
     room = room.clamp_(min=0)
     reach = (room / shift.neg_().maximum(room).clamp_(min=1e-300)).where(blocks, torch.inf)
     length = reach.amin((1, 2), keepdim=True).clamp(max=1)
-    is_used = point.is_used ^ (reach <= length * (1 + 1e-9))
+    is_used = point.is_used ^ (reach <= (length * (1 + 1e-9)).clamp(min=_AT_ONCE))
     # A pair that leaves keeps a little, in case it has to come back.
     density = point.density.addcmul(length, step.density).clamp_(min=0)
     return point.moved(step, length, density.where(is_used, 0.1 * point.density), is_used)

@@ -25,12 +25,12 @@ from torchwot._certify.certificate import certify
 from torchwot._certify.convexity import has_hessian
 from torchwot._kernels.active_sets import Minima, QuadraticModel, SparseRows, at_pairs
 from torchwot._linalg.line_search import last_accepted
-from torchwot._pairs import Dense
+from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem, Tangent, fill_padding
 from torchwot._problem.curvature import expansion_at
 from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import MORE_MEMORY, sparse_newton_bytes
-from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
+from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
 from torchwot.solvers import _timing
 from torchwot.solvers._active_set.rows import kernel_bytes, kernel_for, minimise_rows
 from torchwot.solvers._interior.solver import InteriorPoint
@@ -48,6 +48,7 @@ _RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wande
 _DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
 _LEAST_WEIGHT = 0.1  # of the mean, in the damping; higher is slower to fill the light targets
 _FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
+_SAMPLED_ROWS = 256  # for their width; all of them would take several copies of a large plan
 _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
 
 
@@ -103,7 +104,7 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
         (_, n, m), d = problem.shape, problem.features.count
         width = _expected_width(problem)
         if warm is not None and warm.plan is not None:
-            width = max(width, _seen_width(problem, warm.plan.rows()))
+            width = max(width, _seen_width(problem, warm.plan))
         steps = digits * (2 + min(width / 2, 12) * (d <= _FEW_MOMENTS))
         if d <= _FEW_MOMENTS and _timing.is_curved(problem):  # each digit then brings more ties
             steps = max(steps, 6 * digits**2 / max(d, 3))
@@ -196,12 +197,14 @@ def _expected_width(problem: Problem) -> float:
     return least + 4 * gamma**4 * math.sqrt(m) / d
 
 
-def _seen_width(problem: Problem, density: PerPair) -> float:
+def _seen_width(problem: Problem, plan: Plan) -> float:
     """That of a rough plan's rows, in a mean that weighs each as its cost does."""
+    sample = slice(None, None, -(-problem.shape[1] // _SAMPLED_ROWS))
+    a, density = problem.a[:, sample], plan.rows(sample)
     kernel = density * problem.b.to(density.dtype).unsqueeze(1)
     # A row spread evenly over k targets has Σ K² = 1 / k. It must also serve its light targets.
     spread = (kernel.sum(2).square() / kernel.square().sum(2)).nan_to_num(0, 0)
-    return float(spread.maximum(problem.a * density.sum(2)).pow(3).mean()) ** (1 / 3)
+    return float(spread.maximum(a * density.sum(2)).pow(3).mean()) ** (1 / 3)
 
 
 def _first_width(problem: Problem) -> int:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchwot.solvers._multiscale.path import Path
 
 _MOST_MOMENTS = 4  # with more, a k-d tree skips few pairs, and clusters save little
-_FEWEST_PAIRS = 2**17  # a smaller problem is quick anyway, and need not wait for a compiler
+FEWEST_PAIRS = 300**2  # a smaller problem is quick anyway, and need not wait for a compiler
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,12 @@ class Multiscale(Solver[Paths], name="multiscale"):
             return "a barycentric cost"
         return None if has_hessian(problem) else "a cost that autograd can differentiate twice"
 
+    def _suits(self, problem: Problem) -> bool:
+        return problem.features.count <= _MOST_MOMENTS and not self._refusal(problem)
+
     def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast | None:
         (size, n, m), d = problem.shape, problem.features.count
-        if d > _MOST_MOMENTS or n * m < _FEWEST_PAIRS:
+        if d > _MOST_MOMENTS or n * m < FEWEST_PAIRS:
             return None
         # A round factors a sparse matrix a few times. Beyond the plane, its fill grows with n.
         q = d if problem.targets is None else problem.targets.shape[2]
