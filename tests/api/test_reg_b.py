@@ -9,6 +9,7 @@ import ot
 import pytest
 import torch
 
+from experiments.benchmarks import geometries
 from experiments.references import ces_objective, norm_objective, quadratic_objective
 from tests.helpers import (
     arrays,
@@ -115,6 +116,14 @@ def test_a_steep_penalty_is_the_rule(dtype, method, unnormalized):
     solution = solve(*inputs, unnormalized=unnormalized, reg_b=1e8, method=method, tol=1e-3)
     assert solution.converged
     assert_brackets(solution, exact.value.item(), 1e-6)
+
+
+def test_interior_steps_follow_the_light_targets_of_a_heat_map():
+    inputs = geometries.grid(144)
+    found = solve(*inputs, reg_b=1.0, method="interior", tol=1e-5, max_iter=80)
+    expected = solve(*inputs, reg_b=1.0, method="mirror", tol=1e-7)
+    assert found.converged and expected.converged
+    assert_brackets(found, expected.value.item(), expected.gap.item())
 
 
 def test_a_loss_ignores_outliers():

@@ -33,6 +33,10 @@ HARD_PROBLEMS = {
     "forbidden pairs where no marginal binds": 10_234,
     "a streamed plan where no marginal binds": 11_488,
     "a float32 plan beside a float64 bound": 11_252,
+    "a row of next to no weight that passes a sharp bend": 5367,
+    "a sharp bend that cuts no step short": 3484,
+    "a soft column that holds far more than its weight": 11_446,
+    "a first bound that is infinite": 10_847,
 }
 
 

@@ -25,6 +25,7 @@ _COLD_SLACK = 2.0  # over the scale; more centres the start better, at a higher 
 _LIGHT = 0.1  # of the heaviest weight; higher starts ordinary uneven weights further from the plan
 _MOST_STRENGTH = 30.0  # of a light point's barrier; more holds it back until μ is very small
 _POWER_OF_A_CONE = 0.1  # at which its strength goes on growing; at 0 light rows block the steps
+_ORDERS_OF_LIGHT_COLUMNS = 2  # of the weights; with fewer, `reweighted` saves no step
 _LEAST_MU = 1e-20  # over the scale; steps below it gain no digit, and end in overflow
 _PROXIMAL_WEIGHT = 1e-8  # more keeps the system solvable longer, and slows the last steps
 _KINKED_PROXIMAL_WEIGHT = 1e-5  # a row at its kink is as stiff as a martingale's
@@ -53,7 +54,7 @@ class InteriorState:
     moments: Moments
     ridge: PerProblem
     term: Any  # what h keeps: its `ConstantCurvature`, each row's damping, or a norm's `Cones`
-    # These stay as they start.
+    # These stay as they start, unless `reweighted` changes them.
     barrier_weights: PerPair  # w, whose mean is 1
     proximal: PerPair  # ρ
     least_mu: PerProblem
@@ -109,6 +110,18 @@ def warm_start(problem: Problem, warm: WarmStart, density: PerPair) -> InteriorS
     return _state(problem, density, product / density, row, column, gradient)
 
 
+def reweighted(problem: Problem, state: InteriorState) -> InteriorState:
+    """A light column that is soft may come to hold any multiple of its weight, and counts as that.
+
+    Or else its barrier would be too weak to centre its pairs, and the proximal term hold them back.
+    """
+    if not problem.columns.is_soft or problem.weight_orders < _ORDERS_OF_LIGHT_COLUMNS:
+        return state
+    growth = Dense(state.point[:, 0]).column_sums(problem.a).clamp_(min=1).unsqueeze(1)
+    weights, proximal = _pair_weights(problem, growth), _proximal_weights(problem, growth)
+    return replace(state, barrier_weights=weights, proximal=proximal)
+
+
 def _state(
     problem: Problem,
     density: PerPair,
@@ -152,7 +165,7 @@ def _feasible_potentials(
     return problem.row_potential(gradient, column), column
 
 
-def _proximal_weights(problem: Problem) -> PerPair:
+def _proximal_weights(problem: Problem, growth: Tensor | float = 1.0) -> PerPair:
     """Without a proximal term D grows until rounding errors drown the step."""
     share = _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _PROXIMAL_WEIGHT
     weight = problem.fine_share(share).unsqueeze(1)
@@ -161,12 +174,12 @@ def _proximal_weights(problem: Problem) -> PerPair:
     # It charges dπ by its effect on the sums of its column and of its row, where those bind.
     in_column = weight * problem.a.clamp(min=LIMITS[torch.float64].least_weight)
     in_row = problem.rows.binding(weight * problem.b)
-    return in_column.unsqueeze(2) + in_row.unsqueeze(1)
+    return in_column.unsqueeze(2) / growth + in_row.unsqueeze(1)
 
 
-def _pair_weights(problem: Problem) -> PerPair:
+def _pair_weights(problem: Problem, growth: Tensor | float = 1.0) -> PerPair:
     row, column = _side_weights(problem)
-    weights = row.unsqueeze(2) + column.unsqueeze(1)
+    weights = (row.unsqueeze(2) + column.unsqueeze(1)).mul_(growth)
     if not problem.convex.is_constraint:  # that starts above every plan, and may have no interior
         weights *= _lightness(problem)
     return weights.div_(per_problem(sum_over_pairs(problem.a, weights, problem.b), weights))

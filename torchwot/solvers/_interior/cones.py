@@ -71,12 +71,8 @@ class Cones:
         return self.point[:, 0, ..., 1:].flatten(2)
 
     def moved(self, step: ConeStep, length: PerProblem) -> "Cones":
-        shift = (per_problem(length, step.shift) * step.shift).nan_to_num_(0, 0, 0)
-        return replace(self, point=self.point + shift)
-
-    def moved_and_projected(self, step: ConeStep, length: float) -> "Cones":
-        """Where the step would leave a cone, the point stays inside by a part of the overshoot."""
-        point = self.point + length * step.shift
+        """No cone holds the step back. Its point stays inside by a part of the overshoot."""
+        point = self.point + (per_problem(length, step.shift) * step.shift).nan_to_num_(0, 0, 0)
         lengths = tail_length(point)
         old_margin, margin = head(self.point) - tail_length(self.point), head(point) - lengths
         margin = margin.maximum(_LEAST_RATIO * old_margin).maximum(-_REBOUND * margin)

@@ -20,7 +20,6 @@ from torchwot.solvers._interior.newton import (
     Direction,
     Lengths,
     LocalModel,
-    length_to_boundary,
 )
 
 _STEP_SHARES = (0.05, 0.2, 0.5, 1.0)  # each costs a value of h; finer ones waste less of a step
@@ -69,7 +68,6 @@ class DampedNewtonSystem(DenseNewtonSystem):
         curvature_met = 2 * rises[1.0] / length.square().unsqueeze(1) / squared_distance
         own_curvature = (modelled / squared_distance - damping).abs()
         is_bent = curvature_met > _SHARP_BEND * own_curvature
-        is_bent &= (trusted < length).unsqueeze(1) | (damping > 0)
         raised = curvature_met.nan_to_num(0, 0).maximum(_DAMPING_CHANGE * damping)
         damping = raised.where(is_bent, damping / _DAMPING_CHANGE)
         return per_problem(trusted, lengths).expand_as(lengths), damping
@@ -95,9 +93,7 @@ class ConicNewtonSystem(DenseNewtonSystem):
         kernel = torch.addcmul(old, old, found.growth[:, 0])
         offset_step = torch.baddbmm(self._row_sums, kernel, self._basis.mT, beta=-1)[..., 1:]
         cones = self._cones.step(self._aim, offset_step, found.multipliers[..., 1:])
-        within_cones = per_problem(length_to_boundary(cones.growth.amin(1)), found.lengths)
-        multipliers, lengths = found.multipliers + self._shift, found.lengths.minimum(within_cones)
-        return replace(found, multipliers=multipliers, lengths=lengths, cones=cones)
+        return replace(found, multipliers=found.multipliers + self._shift, cones=cones)
 
     def _aim_cones(self, target: PerProblem | None, predictor: ConeStep | None) -> None:
         self._aim = self._cones.aim(target, predictor)
@@ -115,4 +111,4 @@ class ConicNewtonSystem(DenseNewtonSystem):
     def _moved_term(
         self, direction: Direction, shift: PrimalDual, lengths: Lengths
     ) -> tuple[Lengths, Cones]:
-        return lengths, self._state.term.moved(direction.cones, lengths[:, 0])
+        return lengths, self._state.term.moved(direction.cones, lengths[:, 0, 0, 0])

@@ -23,7 +23,12 @@ from torchwot._runtime.batch import choose
 from torchwot._runtime.memory import MORE_MEMORY, newton_bytes
 from torchwot._runtime.shapes import PerProblem
 from torchwot.solvers import _timing
-from torchwot.solvers._interior.central_path import InteriorState, cold_start, warm_start
+from torchwot.solvers._interior.central_path import (
+    InteriorState,
+    cold_start,
+    reweighted,
+    warm_start,
+)
 from torchwot.solvers._interior.newton import CENTRING, DenseNewtonSystem
 from torchwot.solvers._interior.nonquadratic import ConicNewtonSystem, DampedNewtonSystem
 from torchwot.solvers._solver import Forecast, Report, Solver, WarmStart
@@ -91,7 +96,7 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
                 from torchwot.solvers._interior import loops  # Numba is slow to load
 
                 return loops.step(problem, state)
-            system = _newton_system(problem, state)
+            system = _newton_system(problem, reweighted(problem, state))
             corrector = predictor_corrector(system, CENTRING)
             return system.move(system.recentred(corrector))
 

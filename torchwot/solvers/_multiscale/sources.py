@@ -145,7 +145,10 @@ class _LocalConic:
         return self._system.step(self._aim, _batch(dz + self.excess), _batch(gradient_step))
 
     def moved(self, step: ConeStep, z: Array, length: float) -> _Conic:
-        return replace(self._model, cones=self._model.cones.moved_and_projected(step, length))
+        return replace(
+            self._model,
+            cones=self._model.cones.moved(step, torch.tensor([length], dtype=torch.float64)),
+        )
 
 
 def _batch(values: Array) -> Tensor:
