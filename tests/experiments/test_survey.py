@@ -37,6 +37,7 @@ HARD_PROBLEMS = {
     "a sharp bend that cuts no step short": 3484,
     "a soft column that holds far more than its weight": 11_446,
     "a first bound that is infinite": 10_847,
+    "a norm that is all but 0 between far clusters": 10_612,
 }
 
 

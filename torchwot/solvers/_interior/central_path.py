@@ -167,10 +167,12 @@ def _feasible_potentials(
 
 def _proximal_weights(problem: Problem, growth: Tensor | float = 1.0) -> PerPair:
     """Without a proximal term D grows until rounding errors drown the step."""
-    share = _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _PROXIMAL_WEIGHT
-    weight = problem.fine_share(share).unsqueeze(1)
-    if problem.convex.is_constraint:
-        weight = _CONSTRAINED_PROXIMAL_WEIGHT * problem.scale.unsqueeze(1)
+    weight = problem.fine_share(_PROXIMAL_WEIGHT).unsqueeze(1)
+    if problem.convex.has_kinks or problem.convex.is_constraint:  # far clusters make them stiffer
+        share = (
+            _KINKED_PROXIMAL_WEIGHT if problem.convex.has_kinks else _CONSTRAINED_PROXIMAL_WEIGHT
+        )
+        weight = share * problem.scale.unsqueeze(1)
     # It charges dπ by its effect on the sums of its column and of its row, where those bind.
     in_column = weight * problem.a.clamp(min=LIMITS[torch.float64].least_weight)
     in_row = problem.rows.binding(weight * problem.b)
