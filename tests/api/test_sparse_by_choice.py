@@ -1,12 +1,16 @@
 """A plan that would fit may be kept sparse, for speed. It must offer all that a stored one does."""
 
+import math
+
 import pytest
 import torch
 
 from tests.helpers import assert_close, random_problem, squared_error
 from torchwot import WOTLoss, costs, solve
 from torchwot._api import storage
+from torchwot.solvers import Multiscale, _auto
 from torchwot.solvers._multiscale import solver as multiscale
+from torchwot.solvers._timing import Forecast
 
 COST = costs.WeakQuadratic(0.5)
 
@@ -111,3 +115,20 @@ def test_the_plan_and_its_logarithm_have_derivatives_in_forward_mode():
     assert expected.any()
     assert_close(skills(solve, "plan"), expected, atol=1e-7)
     assert_close(skills(solve, "log_plan"), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("is_equal", [True, False])
+def test_a_plan_that_is_found_as_a_list_stays_one(monkeypatch, is_equal):
+    monkeypatch.setattr(storage, "_SPARSE_FROM_PAIRS", math.inf)
+    monkeypatch.setattr(_auto, "FEWEST_PAIRS", 0)
+    monkeypatch.setattr(Multiscale, "_forecast", lambda *_: Forecast(1, 1))
+    x, y = torch.randn(2, 20, 2)
+    y = x.flip(0) if is_equal else y
+    expected = stored(x.double(), y.double())
+    found = solve(x, y, cost=COST, tol=1e-6)
+    assert found.converged and found._plan is None and found.plan.dtype == torch.float32
+    assert_close(20 * found.plan @ y, expected.barycenters, atol=2e-3)
+    assert solve(x, y, cost=COST, init=found).converged
+
+    loss = WOTLoss(COST, tol=1e-6)(x.requires_grad_(), y)
+    assert_close(torch.autograd.grad(loss, x)[0], (x - expected.barycenters) / 20, atol=1e-4)

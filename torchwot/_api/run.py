@@ -1,7 +1,6 @@
 """One call, from checked inputs to a solved `Problem`."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -12,12 +11,12 @@ from torchwot._api.regularisation import Regularisation
 from torchwot._api.report import progress_bar, warn_of_a_norm, warn_of_failures
 from torchwot._api.results import statuses
 from torchwot._api.solution import Start
-from torchwot._api.storage import Use, storages
+from torchwot._api.storage import Use, may_be_sparse, storages
 from torchwot._api.warm_start import read_warm_start
 from torchwot._certify import StoppingCriteria
 from torchwot._certify.convexity import check_hessian
 from torchwot._gradients.solved import Solved
-from torchwot._pairs import Storage
+from torchwot._pairs import Sparse, Storage
 from torchwot._problem import Clouds, Terms, build_problem, read_clouds
 from torchwot._refine.exact import solve_for_finishing
 from torchwot._runtime.checks import Array
@@ -49,14 +48,14 @@ def run_solver(
     keep_freed_memory()
     is_finished = not is_value_only and _is_followed(clouds, options)
     goes_on = is_finished and options.method is None and options.max_iter is None
-    use = Use(init is not None, is_finished, goes_on and not reg.common)
+    use = Use(init is not None, is_finished, goes_on, goes_on and not reg.common)
     in_turn = storages(clouds, options, use)
     size = in_turn[0].batch_size
     with blaming_the_range(clouds), progress_bar(options.progress, size) as report:
         for storage in in_turn:
             is_by_choice = in_turn[-1].is_dense and not storage.is_dense
             solved = None  # a stalled solve's memory is needed for the next
-            solved = _solve(clouds, options, reg, init, storage, report, goes_on, is_by_choice)
+            solved = _solve(clouds, options, reg, init, storage, report, use, is_by_choice)
             if solved is None or (is_by_choice and not solved.is_sparse):
                 continue
             is_last = solved.is_sparse and not is_by_choice  # a list is in float64 already
@@ -70,7 +69,7 @@ def run_solver(
             status = status.where(reg.is_kept, Status.CONVERGED)
         result = replace(solved.result, status=status)
         warn_of_failures(solved.problem, result, clouds.batch_shape, options.tol, reg.magnification)
-    return replace(solved, is_storable=is_by_choice)
+    return replace(solved, is_storable=solved.is_sparse and in_turn[-1].is_dense)
 
 
 def _solve(
@@ -80,7 +79,7 @@ def _solve(
     init: Start | Array | None,
     storage: Storage,
     report: Report,
-    goes_on: bool,
+    use: Use,
     is_by_choice: bool,
 ) -> Solved | None:
     """None if the plan was to be sparse by choice, and no solver can make it so."""
@@ -106,8 +105,13 @@ def _solve(
             warn_of_a_norm(problem)
         warm = None if init is None else read_warm_start(problem, init, clouds.batch_shape)
         criteria = StoppingCriteria(options.tol, options.atol, options.max_iter)
-        solve = solve_for_finishing if goes_on and is_dense else partial(solve_with, options.method)
-        result = solve(problem, criteria, warm, report)
+        if use.goes_on and is_dense:
+            result = solve_for_finishing(problem, criteria, warm, report)
+        else:
+            may_list = may_be_sparse(clouds, options, use)
+            result = solve_with(options.method, problem, criteria, warm, report, may_list)
+        if isinstance(result.certificate.primal.plan, Sparse):
+            problem = problem.listed()
         check_hessian(problem, result.certificate.primal.moments)
     weights = reg.given, reg.magnification, reg.reg_b
     return Solved(clouds, terms, terms_on, criteria, problem, result, *weights)

@@ -34,7 +34,8 @@ _ORDERS_IN_FLOAT32 = 6  # of the weights; with more it takes many times the step
 class Use(NamedTuple):
     is_warm: bool
     is_finished: bool  # exactly, for the derivatives of more than the value
-    is_sharpened: bool  # for that, by the first solve itself
+    goes_on: bool  # towards that, in the first solve itself
+    is_sharpened: bool  # so far that it takes float64
 
 
 def storages(clouds: Clouds, options: Options, use: Use) -> list[Storage]:
@@ -100,15 +101,19 @@ def _is_better_wide(clouds: Clouds, options: Options, storage: Storage) -> bool:
 
 def _is_better_sparse(clouds: Clouds, options: Options, use: Use, dtype: torch.dtype) -> bool:
     """Whether a plan that would fit takes longer to store than to find."""
-    cost, (_, n, m), q = options.cost, _shape(clouds), clouds.y.shape[-1]
-    is_supported = q <= _MOST_SPARSE_COORDINATES and not cost._needs_dense_plan
+    is_easy = options.cost.maximize and dtype == torch.float32
+    least = _SPARSE_FROM_PAIRS * (_EASE_OF_A_PRODUCTION if is_easy else 1)
+    least = _FINISH_SPARSE_FROM_PAIRS if use.is_finished else least
+    return may_be_sparse(clouds, options, use) and min(_shape(clouds)[1:]) ** 2 >= least
+
+
+def may_be_sparse(clouds: Clouds, options: Options, use: Use) -> bool:
+    """Whether a list may stand in for a plan that would fit."""
+    q = clouds.y.shape[-1]
+    is_supported = q <= _MOST_SPARSE_COORDINATES and not options.cost._needs_dense_plan
     is_supported &= q > 1 or not options.unnormalized  # or only a whole plan has one mix for all
     is_wanted = options.method is None and options.tol >= _SPARSE_DOWN_TO and not use.is_warm
-    if not (is_supported and is_wanted and _has_a_sparse_plan(clouds, options)):
-        return False
-    is_easy = cost.maximize and dtype == torch.float32
-    least = _SPARSE_FROM_PAIRS * (_EASE_OF_A_PRODUCTION if is_easy else 1)
-    return min(n, m) ** 2 >= (_FINISH_SPARSE_FROM_PAIRS if use.is_finished else least)
+    return is_supported and is_wanted and _has_a_sparse_plan(clouds, options)
 
 
 def _has_a_sparse_plan(clouds: Clouds, options: Options) -> bool:

@@ -112,6 +112,11 @@ class Problem:
         convex = self.convex.to(dtype) if self.features.is_identity else self.convex
         return replace(self, linear=self.linear.to(dtype), convex=convex, storage=storage)
 
+    def listed(self) -> "Problem":
+        """For a sparse plan, which is in float64."""
+        wide = self.to(torch.float64)
+        return replace(wide, storage=wide.storage.streamed())
+
     def moments(self, plan: Plan) -> Moments:
         if self.features.count == 0:
             return self.product_moments()

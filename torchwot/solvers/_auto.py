@@ -17,6 +17,7 @@ import torch
 
 from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCriteria
 from torchwot._kernels.mirror.records import FEW_MOMENTS
+from torchwot._pairs import Sparse
 from torchwot._problem import Problem
 from torchwot._runtime.batch import choose, map_tensors, put, take, widened
 from torchwot._runtime.status import Status
@@ -25,7 +26,7 @@ from torchwot.solvers._isotonic import Isotonic
 from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._matching import matching, with_twins
 from torchwot.solvers._mirror.solver import MirrorAscent
-from torchwot.solvers._multiscale.solver import in_storage
+from torchwot.solvers._multiscale.solver import FEWEST_PAIRS, Multiscale, in_storage
 from torchwot.solvers._solver import SOLVERS, Forecast, Solver, WarmStart
 
 _DIGITS_BELOW_THE_SCALE = 2  # at which an ordinary value lies
@@ -51,10 +52,16 @@ def solve_with(
     criteria: StoppingCriteria,
     warm: WarmStart | None,
     report: Report = no_report,
+    may_list: bool = False,
 ) -> SolverResult:
+    """With ``may_list``, a plan that was found as a list stays one, whatever the storage."""
     attempts = _Attempts(problem, criteria, warm, report)
-    if solver is not None:
-        return attempts.run_safely(solver._for(problem))
+    result = _by_choice(attempts) if solver is None else attempts.run_safely(solver._for(problem))
+    return result if may_list else _stored(problem, result)
+
+
+def _by_choice(attempts: "_Attempts") -> SolverResult:
+    problem, criteria, warm, report = attempts
     if Isotonic()._is_first_choice(problem):
         return run(Isotonic(), *attempts)
     if problem.convex.has_kinks:
@@ -63,7 +70,8 @@ def solve_with(
         return _mirror_first(attempts)
     digits = _timing.digits(criteria.tol)
     if (twinned := with_twins(problem, among=1)) is not None:
-        attempts, found = attempts._replace(problem=twinned), matching(twinned, criteria, report)
+        attempts = attempts._replace(problem=twinned)
+        found = matching(_listed(twinned), criteria, report)
         if found.has_converged or (found.status == Status.STALLED).any():
             return found
         # A small value asks for more digits of the scale than an ordinary one does.
@@ -77,6 +85,22 @@ def solve_with(
     if finishers and (ranked[0].solver._is_first_order or is_start):
         return _after_a_trial(attempts, ranked, digits)
     return _finished(attempts, None, ranked)
+
+
+def _listed(problem: Problem) -> Problem:
+    """A large sparse plan is cheaper to certify as a list than whole."""
+    if math.prod(problem.shape[1:]) < FEWEST_PAIRS or not Multiscale()._suits(problem):
+        return problem
+    return problem.listed()
+
+
+def _stored(problem: Problem, result: SolverResult) -> SolverResult:
+    """With its plan in the problem's own storage, where it can be merged with others."""
+    primal, dual = result.certificate.primal, result.certificate.dual
+    if not (problem.storage.is_dense and isinstance(primal.plan, Sparse)):
+        return result
+    primal = replace(primal, plan=in_storage(problem.to(torch.float64), primal.plan))
+    return replace(result, certificate=Certificate(primal, dual))
 
 
 class _Entry(NamedTuple):
@@ -263,17 +287,12 @@ class _Attempts(NamedTuple):
         return self._replace(problem=problem), replace(merged, has_converged=has_converged)
 
     def run(self, solver: Solver[Any]) -> SolverResult:
-        """A sparse plan is cheaper to certify as a list, so it is stored whole only at the end."""
+        """Only a result that needs no other solver may be a list."""
         problem, criteria, warm, report = self
-        if not (solver._streaming() and problem.storage.is_dense) or warm is not None:
+        if not solver._streaming() or warm is not None:
             return run(solver, *self)
-        whole = problem.to(torch.float64)
-        result = run(
-            solver, replace(whole, storage=whole.storage.streamed()), criteria, None, report
-        )
-        primal, dual = result.certificate.primal, result.certificate.dual
-        primal = replace(primal, plan=in_storage(whole, primal.plan))
-        return replace(result, certificate=Certificate(primal, dual))
+        result = run(solver, _listed(problem), criteria, None, report)
+        return result if result.has_converged else _stored(problem, result)
 
     def run_safely(self, solver: Solver[Any]) -> SolverResult:
         """A warm start can jam Newton's method against the boundary, where a cold one does not."""
@@ -319,14 +338,16 @@ class _Attempts(NamedTuple):
         history = first.history + tuple(
             (first.history[-1][0] + k, gap) for k, gap in second.history
         )
-        if second.has_converged and is_whole:
+        is_better = second.certificate.gap < first.certificate.gap[members]
+        is_better |= second.status == Status.CONVERGED
+        if is_whole and (second.has_converged or is_better.all()):  # a merge copies both plans
             return replace(second, n_iter=first.n_iter + second.n_iter, history=history)
+        second = _stored(problem, second)
         # Two solvers' states cannot be merged, so one that covers the whole batch is kept.
         warm_state = (second if is_whole else first).warm_state
         first, second = (map_tensors(widened, replace(r, warm_state=None)) for r in (first, second))
         earlier = take(first, members)
-        is_better = second.certificate.gap < earlier.certificate.gap
-        better = choose(is_better | (second.status == Status.CONVERGED), second, earlier)
+        better = choose(is_better, second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
         merged = replace(put(first, members, better), precision=second.precision)
         return replace(merged, history=history, warm_state=warm_state, has_converged=False)
