@@ -32,11 +32,13 @@ FORMS += [  # with soft columns
 ]
 
 
-def posed(name, unnormalized=False, reg=0.0, reg_b=math.inf, *, seed=0, n=23, batch=(2,)):
+def posed(
+    name, unnormalized=False, reg=0.0, reg_b=math.inf, *, seed=0, n=23, batch=(2,), padded_rows=2
+):
     """The inputs, whose first problem has padding on both sides, and the options."""
     cost, q, m = COSTS[name]
     x, y, a, b = (random_market if cost.maximize else random_problem)(seed, n, m, q, batch)
-    a.view(-1, n)[0, :2], b.view(-1, m)[0, -3:] = 0, 0
+    a.view(-1, n)[0, :padded_rows], b.view(-1, m)[0, -3:] = 0, 0
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     return [x, y, a, b], {"cost": cost, "unnormalized": unnormalized, "reg": reg, "reg_b": reg_b}
 

@@ -19,7 +19,10 @@ BACKENDS = ["torch", "numba"]
 def test_the_backends_take_the_same_hundred_steps(form):
     # With soft columns and no reg, a linear cost magnifies an error 1,000 times in 20 steps.
     steps = 50 if form == ("linear", False, 0.0, 2.0) else 100
-    expected, found = (after(steps, backend, *posed(*form)) for backend in BACKENDS)
+    # Free rows that copy one point trade mass, and can magnify a rounding error in that trade as
+    # fast. Whether there is one depends on the BLAS, so the next test has their padding.
+    problem = posed(*form, padded_rows=0 if form[1] else 2)
+    expected, found = (after(steps, backend, *problem) for backend in BACKENDS)
     # Rounding errors grow on the way, and steer the steps once they are all that is left.
     is_open = expected.gap > 1e-10
     assert (found.n_iter == expected.n_iter)[is_open].all()
