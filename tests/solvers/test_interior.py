@@ -1,15 +1,17 @@
 """What one interior-point step asks of a GPU, and where it must stay robust."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchwot
 from tests.helpers import assert_close, double, payoff, random_problem, squared_distances
 from torchwot import costs, solve
 from torchwot._kernels import backends
 from torchwot.solvers import InteriorPoint
+from torchwot.solvers._interior import loops
 
 
 class Operations(TorchDispatchMode):
@@ -62,18 +64,36 @@ def test_most_martingales_without_an_interior_converge():
 
 
 @pytest.mark.parametrize(
-    "cost", [costs.Quadratic(), costs.WeakQuadratic(0), costs.WeakQuadratic(2)]
+    ("cost", "unnormalized"),
+    [
+        (costs.Quadratic(), False),
+        (costs.WeakQuadratic(0), False),
+        (costs.WeakQuadratic(2), False),
+        (costs.Quadratic(), True),
+        (costs.CES(), False),
+        (costs.CES(), True),
+        (costs.Barycentric(lambda x, z: (1e-2 + (x - z).square().sum(-1)).sqrt()), False),
+    ],
 )
-@pytest.mark.parametrize("is_warm", [False, True])
-def test_the_loops_take_the_steps_of_the_tensor_version(cost, is_warm):
-    problem = random_problem(0, 60, 75, 3, batch=(2,))
-    start = solve(*problem, cost=cost, method="interior", tol=1e-2) if is_warm else None
+@pytest.mark.parametrize(("is_warm", "threads"), [(False, 1), (True, 1), (False, 2), (False, 3)])
+def test_the_loops_take_the_steps_of_the_tensor_version(
+    monkeypatch, cost, unnormalized, is_warm, threads
+):
+    """Two threads take a problem each, and three share each problem."""
+    monkeypatch.setattr(loops, "thread_count", lambda work: threads)
+    monkeypatch.setattr(loops, "_WORK_BEFORE_SHARING", 0)
+    monkeypatch.setattr(loops, "_FEWEST_PAIRS_A_THREAD", 1)
+    monkeypatch.setattr(loops, "_WORK_A_CALL", 5e6)
+    x, y, a, b = random_problem(0, 70, 75, 3, batch=(2,))
+    if cost.maximize:  # a firm has a productivity too
+        x = torch.cat([x[..., :1], x], 2)
+    solved = partial(
+        solve, x.abs(), y.abs(), a, b, cost=cost, unnormalized=unnormalized, method="interior"
+    )
+    start = solved(tol=1e-2) if is_warm else None
     found = []
     for backend in ("torch", "numba"):
-        previous = torchwot.set_backend(backend)
-        try:
-            found.append(solve(*problem, cost=cost, method="interior", tol=1e-7, init=start))
-        finally:
-            torchwot.set_backend(previous)
+        monkeypatch.setattr(backends, "_setting", backend)
+        found.append(solved(tol=1e-7, init=start))
     assert torch.equal(found[0].n_iter, found[1].n_iter)
     assert_close(found[0].barycenters, found[1].barycenters, atol=1e-7)

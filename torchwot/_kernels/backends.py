@@ -43,7 +43,7 @@ MIRROR = Algorithm(
     {"torch": "mirror.reference", "numba": "numba.mirror", "triton": "triton.mirror"}, 15.0
 )
 ACTIVE_SETS = Algorithm({"torch": "active_sets", "numba": "numba.active_sets"}, 4.0)
-INTERIOR = Algorithm({"numba": "numba.interior"}, 4.0)  # its tensor version is the solver itself
+INTERIOR = Algorithm({"numba": "numba.interior"}, 8.0)  # its tensor version is the solver itself
 
 
 def set_backend(name: str) -> str:

@@ -96,22 +96,15 @@ class NormalEquations:
     """
 
     def __init__(
-        self,
-        rows: RowBlocks,
-        columns: MarginalBlock,
-        weights: PerPair,
-        ridge: PerProblem,
-        keeps_coupling: bool = False,
+        self, rows: RowBlocks, columns: MarginalBlock, weights: PerPair, ridge: PerProblem
     ) -> None:
-        """With U kept, a solve takes fewer launches and reads more memory."""
         self._rows, self._padding, self._a = rows, columns.padding, rows.a.unsqueeze(1)
-        self._weights = weights
         weighted = rows.weighted_basis(weights)
         lower = rows.factored(weighted, ridge)
         # These two stay apart: multiplying them out would square their condition number.
         self._factors = torch.linalg.solve_triangular(lower, rows.weighted_root, upper=False)  # K
         self._cofactors = self._factors.mT / rows.a[..., None, None]
-        coupling = (self._factors @ weighted).flatten(1, 2)  # U
+        self._coupling = coupling = (self._factors @ weighted).flatten(1, 2)  # U
 
         diagonal = torch.bmm(self._a, weights)
         if columns.elasticity is not None:
@@ -119,11 +112,9 @@ class NormalEquations:
         diagonal.addcmul_(diagonal, ridge.view(-1, 1, 1))
         self._diagonal = diagonal.clamp_(min=LIMITS[weights.dtype].tiny)  # Δ
         self._is_wide = coupling.shape[1] < coupling.shape[2]
-        scaled = coupling / diagonal if self._is_wide else coupling
-        self._kept = (coupling, scaled) if keeps_coupling else None
         if self._is_wide:
-            ones = torch.ones_like(coupling[..., 0])
-            matrix = _lower_complement(ones, scaled, coupling.mT)
+            self._scaled = coupling / diagonal
+            matrix = _lower_complement(torch.ones_like(coupling[..., 0]), self._scaled, coupling.mT)
         else:
             matrix = _lower_complement(diagonal[:, 0], coupling.mT, coupling)
         self._cholesky, failures = torch.linalg.cholesky_ex(matrix)
@@ -133,38 +124,17 @@ class NormalEquations:
         self, kernel: PerPair, row_sums: Tall, column_sums: PerTarget
     ) -> tuple[Tall, PerTarget]:
         """The y and dv that give ``kernel + W (dv − y·Ψ)`` these sums, against Ψ and against a."""
-        row_side = self._factors @ self._rows.excess(kernel, row_sums)
+        by_row = self._factors @ self._rows.excess(kernel, row_sums)
+        row_side = by_row.view(len(kernel), 1, -1)
         column_side = torch.baddbmm(column_sums.unsqueeze(1), self._a, kernel, alpha=-1)
-        if self._kept is not None:
-            t, dv = self._solve_with(*self._kept, row_side.view(len(kernel), 1, -1), column_side)
-            t = t.view_as(row_side)
-        elif self._is_wide:
-            side = row_side + self._times(column_side / self._diagonal)
-            t = back_substitute(self._cholesky, side.view(len(side), 1, -1)).view_as(side)
-            dv = (column_side + self._transposed_times(t)) / self._diagonal
-        else:
-            dv = back_substitute(self._cholesky, column_side + self._transposed_times(row_side))
-            t = row_side + self._times(dv)
-        y, dv = (self._cofactors @ t).squeeze(3), dv.squeeze(1)
-        return y, dv if self._padding is None else entries(dv, self._padding)
-
-    def _solve_with(
-        self, coupling: Tensor, scaled: Tensor, row_side: Tensor, column_side: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """t and dv as row vectors, from U and ``U / Δ``. It uses both sides up."""
         if self._is_wide:
-            t = back_substitute(self._cholesky, row_side.baddbmm_(column_side, scaled.mT))
-            return t, column_side.baddbmm_(t, coupling).div_(self._diagonal)
-        dv = back_substitute(self._cholesky, column_side.baddbmm_(row_side, coupling))
-        return row_side.baddbmm_(dv, coupling.mT), dv
-
-    def _times(self, dv: Tensor) -> Tensor:
-        """``U dv``, from U's factors, which are d + 1 times smaller than U."""
-        return self._factors @ (self._weights @ (self._rows.basis * dv).mT).unsqueeze(3)
-
-    def _transposed_times(self, t: Tensor) -> Tensor:
-        pulls = (self._factors.mT @ t).squeeze(3)
-        return (pulls.mT @ self._weights).mul_(self._rows.basis).sum(1, keepdim=True)
+            t = back_substitute(self._cholesky, row_side.baddbmm_(column_side, self._scaled.mT))
+            dv = column_side.baddbmm_(t, self._coupling).div_(self._diagonal)
+        else:
+            dv = back_substitute(self._cholesky, column_side.baddbmm_(row_side, self._coupling))
+            t = row_side.baddbmm_(dv, self._coupling.mT)
+        y, dv = (self._cofactors @ t.view_as(by_row)).squeeze(3), dv.squeeze(1)
+        return y, dv if self._padding is None else entries(dv, self._padding)
 
 
 def back_substitute(cholesky: Tensor, vector: Tensor) -> Tensor:

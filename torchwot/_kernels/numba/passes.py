@@ -21,6 +21,7 @@ from torchwot._kernels.numba.rows import (
     BAND,
     dot,
     exp2_from,
+    few_products,
     largest,
     product,
     sparse_product,
@@ -215,28 +216,6 @@ def pair_values(
         else:
             for j in range(m):
                 row[j] = offset[j] + weight * cost[j]
-
-
-@inner
-def few_products(out: Array, factors: Array, basis: Array, offset: Array) -> None:
-    """``out = factors @ basis + offset``, four rows of the basis to a pass."""
-    real, last = out.dtype.type, len(basis) - 1
-    for k in range(len(out)):
-        row, own = out[k], factors[k]
-        for r in range(0, len(basis), 4):
-            b0, b1 = basis[r], basis[min(r + 1, last)]
-            b2, b3 = basis[min(r + 2, last)], basis[min(r + 3, last)]
-            f0, f1 = real(own[r]), real(own[r + 1] if r + 1 <= last else 0)
-            f2, f3 = (
-                real(own[r + 2] if r + 2 <= last else 0),
-                real(own[r + 3] if r + 3 <= last else 0),
-            )
-            if r == 0:
-                for j in range(len(row)):
-                    row[j] = offset[j] + f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
-            else:
-                for j in range(len(row)):
-                    row[j] += f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
 
 
 @inlined

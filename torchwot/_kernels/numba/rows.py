@@ -36,7 +36,7 @@ def exp2(x: Any) -> Any:
 
 
 @intrinsic
-def _maximum(context: Any, first: Any, second: Any) -> Any:
+def greater(context: Any, first: Any, second: Any) -> Any:
     """A loop over Numba's own ``max`` does not vectorise."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -53,7 +53,7 @@ def _maximum(context: Any, first: Any, second: Any) -> Any:
 def largest(row: Array) -> Any:
     found = row[0]
     for j in range(len(row)):
-        found = _maximum(found, row[j])
+        found = greater(found, row[j])
     return found
 
 
@@ -69,7 +69,7 @@ def exp2_from(out: Array, row: Array, peak: Any) -> None:
 @inner
 def take_largest(found: Array, row: Array) -> None:
     for j in range(len(row)):
-        found[j] = _maximum(found[j], found.dtype.type(row[j]))
+        found[j] = greater(found[j], found.dtype.type(row[j]))
 
 
 @inner
@@ -143,6 +143,42 @@ def sweep(
     for i in range(n - n % 4, n):
         row_scaling[i] = one / dot(matrix[i], mass) if fits_rows else one
         add_multiple(supply, a[i] * row_scaling[i], matrix[i])
+
+
+@inner
+def few_products(out: Array, factors: Array, basis: Array, offset: Array) -> None:
+    """``out = factors @ basis + offset``, four rows of the basis to a pass."""
+    real, last = out.dtype.type, len(basis) - 1
+    for k in range(len(out)):
+        row, own = out[k], factors[k]
+        for r in range(0, len(basis), 4):
+            b0, b1 = basis[r], basis[min(r + 1, last)]
+            b2, b3 = basis[min(r + 2, last)], basis[min(r + 3, last)]
+            f0, f1 = real(own[r]), real(own[r + 1] if r + 1 <= last else 0)
+            f2, f3 = (
+                real(own[r + 2] if r + 2 <= last else 0),
+                real(own[r + 3] if r + 3 <= last else 0),
+            )
+            if r == 0:
+                for j in range(len(row)):
+                    row[j] = offset[j] + f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
+            else:
+                for j in range(len(row)):
+                    row[j] += f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
+
+
+@inner
+def few_dots(out: Array, row: Array, basis: Array) -> None:
+    """``out = basis @ row``, likewise."""
+    last, zero = len(basis) - 1, out.dtype.type(0)
+    for r in range(0, len(basis), 4):
+        r1, r2, r3 = min(r + 1, last), min(r + 2, last), min(r + 3, last)
+        b0, b1, b2, b3 = basis[r], basis[r1], basis[r2], basis[r3]
+        s0 = s1 = s2 = s3 = zero
+        for j in range(len(row)):
+            s0, s1 = s0 + row[j] * b0[j], s1 + row[j] * b1[j]
+            s2, s3 = s2 + row[j] * b2[j], s3 + row[j] * b3[j]
+        out[r], out[r1], out[r2], out[r3] = s0, s1, s2, s3
 
 
 @inner

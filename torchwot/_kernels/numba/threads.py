@@ -107,6 +107,12 @@ def largest_of_all(team: Team, values: Array) -> None:
 
 
 @inner
+def wait_for_all(team: Team) -> None:
+    if len(team.arrivals) > 1:
+        _exchange(team, team.parts[0, 0, :0])
+
+
+@inner
 def _exchange(team: Team, values: Array) -> int:
     """Show these values to the others, and wait for theirs. It returns where all are found."""
     reached = team.arrivals[team.rank, 0] + 1

@@ -46,9 +46,7 @@ class ConstantCurvature:
 @dataclass(frozen=True, eq=False)
 class InteriorState:
     point: PrimalDual  # π > 0, and S > 0, which is the reduced cost at the solution
-    kernel: PerPair  # π diag(b)
-    complementarity: PerPair  # π S
-    mu: PerProblem  # their mean
+    mu: PerProblem  # the mean of π S
     multipliers: Tall  # u, and λ, which only a constraint on the moments needs kept
     column: PerTarget  # v
     moments: Moments
@@ -58,6 +56,7 @@ class InteriorState:
     barrier_weights: PerPair  # w, whose mean is 1
     proximal: PerPair  # ρ
     least_mu: PerProblem
+    ones: Annotated[Tensor, "B 1 1 m"]  # a CPU vectorises over a row, and not over a scalar
     is_warm: bool = False
     criteria: StoppingCriteria | None = None  # if the problems may stop by themselves
 
@@ -130,12 +129,10 @@ def _state(
     column: PerTarget,
     gradient: Moments,
 ) -> InteriorState:
-    z, complementarity = problem.moments(Dense(density)), density * slack
+    z = problem.moments(Dense(density))
     return InteriorState(
         point=torch.stack([density, slack], 1),
-        kernel=density * problem.b.unsqueeze(1),
-        complementarity=complementarity,
-        mu=sum_over_pairs(problem.a, complementarity, problem.b),
+        mu=sum_over_pairs(problem.a, density * slack, problem.b),
         multipliers=torch.cat([row.unsqueeze(2), gradient], 2),
         column=column,
         moments=z,
@@ -143,6 +140,7 @@ def _state(
         barrier_weights=_pair_weights(problem),
         proximal=_proximal_weights(problem),
         least_mu=_LEAST_MU * problem.scale,
+        ones=torch.ones_like(column)[:, None, None],
         term=_constant_curvature(problem, z)
         if problem.convex.is_quadratic
         else torch.zeros_like(row),

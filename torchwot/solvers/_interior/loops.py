@@ -1,192 +1,170 @@
-"""`DenseNewtonSystem` as compiled loops, for a quadratic cost with few moments in WOT.
+"""`DenseNewtonSystem` as compiled loops, for a smooth cost with few moments.
 
 On a small problem the tensor version spends its time between operations, and in passes over n × m
-arrays that one loop can share. This takes the same steps, one problem at a time.
+arrays that one loop can share. The loops take the same steps, on one problem at a time.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
-from scipy.linalg.blas import dsyrk
-from scipy.linalg.lapack import dpotrf, dpotrs
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torchwot._certify.stopping import NEAR_ENOUGH
 from torchwot._kernels.numba import interior as loops
-from torchwot._linalg.dense import RIDGE_GROWTH, ROW_RIDGE
-from torchwot._linalg.predictor_corrector import predictor_corrector
+from torchwot._kernels.numba.jit import as_arrays
+from torchwot._kernels.numba.normal_equations import Rows
+from torchwot._kernels.numba.threads import CAN_FORM_TEAMS, Team, in_threads, thread_count
+from torchwot._linalg.dense import RIDGE_GROWTH, ROW_RIDGE, RowBlocks
 from torchwot._problem import Problem
 from torchwot._runtime.batch import dot
 from torchwot._runtime.blas import serial_blas
-from torchwot._runtime.shapes import Array
+from torchwot._runtime.shapes import Array, Moments
 from torchwot.solvers._interior import newton
 from torchwot.solvers._interior.central_path import InteriorState
+from torchwot.solvers._interior.nonquadratic import DampedNewtonSystem
 from torchwot.solvers._solver import Report
 
-
-class _Point(NamedTuple):
-    """The parts of an `InteriorState` that move."""
-
-    point: Array
-    kernel: Array
-    complementarity: Array
-    mu: Array
-    multipliers: Array
-    column: Array
-    moments: Array
-    ridge: Array
+_WORK_A_CALL = 5e9  # multiplications; between calls, an interrupt is seen
+_WORK_BEFORE_SHARING = 1e8  # more spares short solves the threads, and slows longer ones
+_FEWEST_PAIRS_A_THREAD = 12_000  # with fewer, threads spend a step waiting for each other
 
 
-class _Fixed:
-    """What stays as it is in problem k."""
-
-    def __init__(self, problem: Problem, state: InteriorState, k: int) -> None:
-        term, rows = state.term, state.term.rows
-        self.a, self.b, self.basis = (_own(t, k) for t in (rows.a, problem.b, rows.basis))
-        self.root, self.diagonal = _own(rows.root, k), _own(rows.diagonal, k)[0]
-        self.slope, self.hessian = _own(term.slope, k), _own(term.hessian, k)
-        self.proximal, self.barrier_weights = (
-            _own(state.proximal, k),
-            _own(state.barrier_weights, k),
-        )
-        self.least_mu = float(state.least_mu[k])
-        self.gains = newton.WARM_GAINS if state.is_warm else newton.GAINS
-
-    def rise(self, z: Array) -> float:
-        """Of the objective, from moments of 0 to these."""
-        return float(self.a @ ((self.slope + z @ self.hessian / 2) * z).sum(1))
-
-
-@serial_blas()
 def step(problem: Problem, state: InteriorState) -> InteriorState:
-    members = range(len(state.mu))
-    return _joined(state, [_step(_Fixed(problem, state, k), _point(state, k)) for k in members])
+    if problem.convex.is_quadratic:
+        return _quadratic_steps(problem, state, 1)[0]
+    system = DampedNewtonSystem(problem, state)
+    gradient, _, rows = system.model
+    flat = gradient.new_zeros(len(gradient), *2 * gradient.shape[2:])
+    batch = _Batch(problem, state, rows, gradient, flat, 1)
+    return system.move(batch.search())
 
 
-@serial_blas()
 def approach(
     problem: Problem, state: InteriorState, most: int, report: Report
 ) -> tuple[InteriorState, list[int]]:
     """Step each problem by itself, while its arrays are in the cache, until a check is due."""
-    points, counts = [], []
-    at_zero = dot(problem.a, problem.convex.value(torch.zeros_like(state.moments))).tolist()
-    criteria, scales = state.criteria, problem.scale.tolist()
-    assert criteria is not None
-    least, largest = (limit.tolist() for limit in criteria.size_limits(problem))
-    for k, scale in enumerate(scales):
-        fixed, point, count = _Fixed(problem, state, k), _point(state, k), 0
-        while count < most:
-            point, count = _step(fixed, point), count + 1
-            size = abs(at_zero[k] + fixed.rise(point.moments))
-            wanted = criteria.tol * min(max(size, least[k]), largest[k]) + (criteria.atol or 0.0)
-            if not point.mu > wanted + NEAR_ENOUGH * scale:
-                break
-            report(count, len(at_zero) - k, float(point.mu) / max(size, 1e-300))
-        points.append(point)
-        counts.append(count)
-    return _joined(state, points), counts
+    state, counts, gaps = _quadratic_steps(problem, state, most)
+    for done in range(1, max(counts)):
+        running = np.array(counts) > done
+        report(done, int(running.sum()), float(gaps[running, done - 1].max()))
+    return state, counts
 
 
-def _step(fixed: _Fixed, point: _Point) -> _Point:
-    with np.errstate(all="ignore"):
-        system = _System(fixed, point)
-        return system.move(system.recentred(predictor_corrector(system, newton.CENTRING)))
+def _quadratic_steps(
+    problem: Problem, state: InteriorState, most: int
+) -> tuple[InteriorState, list[int], Array]:
+    """With each problem's count of steps, and its relative gap after each."""
+    state, term = replace(state, point=state.point.clone()), state.term
+    found = _Batch(problem, state, term.rows, term.slope, term.hessian, most).advance()
+    point, multipliers, column, moments, numbers, _ = map(torch.from_numpy, found)
+    mu, ridge, taken = numbers.unbind(1)
+    state = replace(state, point=point, multipliers=multipliers, column=column, moments=moments)
+    return replace(state, mu=mu, ridge=ridge), taken.long().tolist(), found.gaps
 
 
-def _own(tensor: torch.Tensor, k: int) -> Array:
-    return np.asarray(tensor.numpy()[k], order="C")
+class _Batch:
+    """The loops' arguments. The gradient of h is ``slope + z hessian``."""
 
-
-def _point(state: InteriorState, k: int) -> _Point:
-    return _Point._make(_own(getattr(state, name), k) for name in _Point._fields)
-
-
-def _joined(state: InteriorState, points: list[_Point]) -> InteriorState:
-    batches = (np.stack(p) if len(p) > 1 else p[0][None] for p in zip(*points, strict=True))
-    return replace(state, **dict(zip(_Point._fields, map(torch.from_numpy, batches), strict=True)))  # type: ignore[arg-type]
-
-
-class _Direction(NamedTuple):
-    growth: Array
-    multipliers: Array
-    column: Array
-    lengths: Array
-
-
-class _System:
-    """The `NewtonSystem` of one problem."""
-
-    def __init__(self, fixed: _Fixed, at: _Point) -> None:
-        self._fixed, self._at = fixed, at
-        (count, m), n = fixed.basis.shape, len(fixed.a)
-        self._multipliers, self._row_sums = at.multipliers.copy(), np.full((n, count), -1.0)
-        self._multipliers[:, 1:] = fixed.slope + at.moments @ fixed.hessian
-        self._row_sums[:, 1:] = at.moments
-
-        shapes = (n, m), (n, m), (n, count, count), (n, count, m)
-        self._rows = loops.Linearised._make([*map(np.empty, shapes), np.zeros(m)])
-        loops.eliminate_rows(
-            at.point, at.kernel, fixed.proximal, self._multipliers, at.column, fixed.a,
-            fixed.basis, fixed.root, fixed.diagonal, float(ROW_RIDGE * at.ridge), self._rows,
-            np.empty((count, m)), np.empty((count, count)),
-        )  # fmt: skip
-        matrix = dsyrk(-1.0, self._rows.coupling.reshape(-1, m).T, lower=True)
-        matrix.T.reshape(-1)[:: m + 1] += self._rows.diagonal * (1 + at.ridge)
-        self._cholesky, self._failure = dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
-
-    def direction(self, factor: Array | None) -> _Direction:
-        rows, at, a, basis = self._rows, self._at, self._fixed.a, self._fixed.basis
-        if factor is None:
-            stationarity, factor = rows.residual, np.zeros(at.kernel.shape)
-        else:
-            stationarity = _plus_product(rows.residual, 1.0, factor, at.point[1])
-        (t, y), side = np.zeros((2, *self._row_sums.shape)), self._fixed.b.copy()
-        loops.forward_substitute(
-            rows, stationarity, at.kernel, a, basis, self._row_sums, t, side, np.empty_like(side)
+    def __init__(
+        self,
+        problem: Problem,
+        state: InteriorState,
+        rows: RowBlocks,
+        slope: Moments,
+        hessian: Tensor,
+        most_steps: int,
+    ) -> None:
+        self._shape, self._most_steps = problem.shape, most_steps
+        self._settings = _settings(problem, state)
+        self._rows = Rows(*as_arrays(rows.a, rows.basis, rows.root, rows.diagonal[:, 0]))
+        fixed = problem.b, slope.expand_as(state.moments), hessian, state.proximal
+        self._model = loops.Model(
+            *as_arrays(*fixed, state.barrier_weights, _limits(problem, state))
         )
-        dv, growth = dpotrs(self._cholesky, side, lower=True)[0], np.empty_like(at.point)
-        steepest = loops.back_substitute(rows, stationarity, factor, a, basis, t, dv, y, growth)
-        return _Direction(growth, y, dv, -1 / np.array(steepest))
+        numbers, gaps = np.zeros((len(slope), 3)), np.empty((len(slope), most_steps))
+        numbers[:, 0], numbers[:, 1] = as_arrays(state.mu, state.ridge)
+        point, *vectors = as_arrays(state.point, state.multipliers, state.column, state.moments)
+        self._state = loops.State._make([point, *map(np.copy, vectors), numbers, gaps])
+        self._stop = np.zeros(1, np.int64)
 
-    def mu_ratio(self, direction: _Direction) -> Array:
-        (growth, _, _, lengths), fixed, at = direction, self._fixed, self._at
-        return loops.moved_mean(at.complementarity, growth, lengths, fixed.a, fixed.b) / at.mu
+    def advance(self) -> loops.State:
+        """It moves the state's point in place."""
+        self._run(None)
+        return self._state
 
-    def aim(self, sigma: Array, predictor: _Direction) -> Array:
-        self._to_path = self._fixed.barrier_weights / self._at.complementarity
-        self._to_path *= sigma * self._at.mu
-        return self._to_path
+    def search(self) -> newton.Direction:
+        found = self._directions(self._shape[0])
+        self._run(found)
+        growth, multipliers, column, lengths = map(torch.from_numpy, found)
+        return newton.Direction(growth, multipliers, column, lengths.view(-1, 2, 1, 1))
 
-    def less_second_order(self, factor: Array, predictor: _Direction) -> Array:
-        gain = self._fixed.gains.overcorrection
-        self._corrected = _plus_product(factor, -gain, *predictor.growth)
-        return self._corrected
+    @serial_blas()
+    def _run(self, kept: loops.Direction | None) -> None:
+        (size, n, m), unknowns = self._shape, self._rows.diagonal.shape[1]
+        work = n * m * (unknowns * m / 2 + 200)  # of one problem's step
+        steps_a_call = max(1, int(_WORK_A_CALL / work))
+        whole_work = size * work * self._most_steps
+        threads = thread_count(whole_work) if whole_work > _WORK_BEFORE_SHARING else 1
+        # Each thread of a team has an m × m matrix. Together they take no more room than U would.
+        sharing = min(threads, n * m // _FEWEST_PAIRS_A_THREAD, 2 * n * unknowns // m)
+        members: Iterable[int]
+        if size < sharing and CAN_FORM_TEAMS:
+            members, scratches = range(size), self._scratches(sharing)
+            directions = sharing * [kept or self._directions(1)]
+        else:  # the threads draw from one queue
+            members = iter(range(size))
+            scratches = [self._scratches(1)[0] for _ in range(min(threads, size))]
+            directions = [kept or self._directions(1) for _ in scratches]
+        advance = partial(loops.advance, self._settings, self._rows, self._model, self._state)
 
-    def recentred(self, corrector: _Direction) -> _Direction:
-        gains = self._fixed.gains
-        longer = np.minimum(corrector.lengths + gains.look_ahead, 1)
-        push = newton.LEAST_PRODUCT, gains.recentring
-        loops.push_up(self._corrected, self._to_path, corrector.growth, longer, *push)
-        return self.direction(self._corrected)
+        def work_through(rank: int) -> None:
+            for k in members:
+                for done in range(0, self._most_steps, steps_a_call):
+                    steps = min(steps_a_call, self._most_steps - done)
+                    if advance(directions[rank], scratches[rank], k, steps):
+                        break
 
-    def move(self, direction: _Direction) -> _Point:
-        """It uses the direction up."""
-        fixed, at, point, reach = self._fixed, self._at, direction.growth, direction.lengths.min()
-        lengths = (newton.SAFE_SHARE + newton.BOLD_SHARE * reach**2) * direction.lengths
-        kernel, products, moments = map(np.empty_like, (at.kernel, at.kernel, at.moments))
-        mu = loops.move(
-            at.point, point, lengths, fixed.a, fixed.b, fixed.basis, kernel, products, moments
-        )
-        # If the factorisation broke down, stay put and try again with a larger ridge.
-        if self._failure or not (reach > 0 and np.isfinite(mu) and at.mu > fixed.least_mu):
-            return at._replace(ridge=np.minimum(at.ridge * RIDGE_GROWTH, newton.MOST_RIDGE))
-        multipliers = self._multipliers + lengths[1] * direction.multipliers
-        column = at.column + lengths[1] * direction.column
-        return _Point(point, kernel, products, np.array(mu), multipliers, column, moments, at.ridge)
+        if len(scratches) > 1:  # a thread that compiled could not be interrupted
+            advance(directions[0], scratches[0], 0, 0)
+        in_threads(work_through, len(scratches), self._stop)
+
+    def _directions(self, size: int) -> loops.Direction:
+        parts = self._state.point, self._state.multipliers, self._state.column
+        shapes = *(part.shape[1:] for part in parts), (2,)
+        return loops.Direction._make(np.empty((size, *shape)) for shape in shapes)
+
+    def _scratches(self, count: int) -> list[loops.Scratch]:
+        _, n, m = self._shape
+        teams = Team.of(count, n, m + 1, self._stop)
+        return loops.Scratch.of(teams, n, m, *self._rows.root.shape[2:])
 
 
-def _plus_product(base: Array, weight: float, first: Array, second: Array) -> Array:
-    total = np.empty_like(base)
-    loops.add_product(base, weight, first, second, total)
-    return total
+def _settings(problem: Problem, state: InteriorState) -> loops.Settings:
+    settings = loops.Settings(
+        has_exact_rows=problem.rows.is_exact,
+        has_affine_gradient=problem.convex.is_quadratic,
+        **newton.CENTRING._asdict(),
+        **newton.gains_for(problem, state)._asdict(),
+        least_product=newton.LEAST_PRODUCT,
+        mu_over_violation=newton.MU_OVER_VIOLATION,
+        safe_share=newton.SAFE_SHARE,
+        bold_share=newton.BOLD_SHARE,
+        row_ridge=ROW_RIDGE,
+        ridge_growth=RIDGE_GROWTH,
+        most_ridge=newton.MOST_RIDGE,
+        tol=state.criteria.tol if state.criteria else 0.0,
+    )
+    return loops.Settings(*map(float, settings))
+
+
+def _limits(problem: Problem, state: InteriorState) -> Tensor:
+    criteria = state.criteria
+    if criteria is None or not problem.convex.is_quadratic:  # then no problem stops by itself
+        return pad(state.least_mu.unsqueeze(1), (0, 4))
+    at_zero = dot(problem.a, problem.convex.value(torch.zeros_like(state.moments)))
+    enough = NEAR_ENOUGH * problem.scale + (criteria.atol or 0.0)
+    return torch.stack([state.least_mu, at_zero, *criteria.size_limits(problem), enough], 1)

@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 
 from torchwot._linalg import MarginalBlock
 from torchwot._linalg.dense import RIDGE_GROWTH, NormalEquations, RowBlocks
-from torchwot._linalg.predictor_corrector import Centring
+from torchwot._linalg.predictor_corrector import Centring, predictor_corrector
 from torchwot._pairs import Dense
 from torchwot._problem import Problem
 from torchwot._problem.marginals import Soft
@@ -32,7 +32,7 @@ from torchwot.solvers._interior.central_path import InteriorState, PrimalDual
 from torchwot.solvers._interior.cones import ConeStep
 
 CENTRING = Centring(power=8, least_sigma=1e-6)
-_MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
+MU_OVER_VIOLATION = 0.1  # lower saves steps, until μ outruns the potentials and jams
 _MU_WHILE_INFEASIBLE = 1e-6  # over the scale; higher finds a martingale more surely, and later
 LEAST_PRODUCT = 0.3  # of π S over its target; a higher one centres more, and lowers μ less
 SAFE_SHARE = 0.9  # of the way to the boundary; more is faster, and less centred
@@ -42,16 +42,16 @@ MOST_RIDGE = 1e-6  # more would factor any system, and leave the marginals far f
 Lengths = Annotated[Tensor, "B 2 1 1"]  # of a step in π, and of one in S and the potentials
 
 
-class _Gains(NamedTuple):
+class Gains(NamedTuple):
     overcorrection: float  # of the predictor's second-order term
     recentring: float  # likewise for Gondzio's corrector,
     look_ahead: float  # which aims for a step this much longer
 
 
 # Against the textbook's gains of 1, these save a quarter of the steps.
-GAINS = _Gains(1.5, 1.25, 0.45)
-WARM_GAINS = _Gains(1.2, 1.0, 0.3)  # a warm start is badly centred, and larger ones jam it
-_CONSTRAINED_GAINS = _Gains(1.2, 1.0, 0.15)  # a martingale often has no interior
+_GAINS = Gains(1.5, 1.25, 0.45)
+_WARM_GAINS = Gains(1.2, 1.0, 0.3)  # a warm start is badly centred, and larger ones jam it
+_CONSTRAINED_GAINS = Gains(1.2, 1.0, 0.15)  # a martingale often has no interior
 
 
 class LocalModel(NamedTuple):
@@ -78,13 +78,25 @@ class DenseNewtonSystem:
 
     def __init__(self, problem: Problem, state: InteriorState) -> None:
         self._problem, self._state = problem, state
-        density, self._slack = state.point.unbind(1)
-        model = self._local_model()
+        self.model = self._local_model()
         # Against the basis Ψ = (−1, Φ), these are (u, λ), and the sums that a new kernel must have.
-        self._basis = model.rows.basis
-        self._multipliers = torch.cat([state.multipliers[..., :1], model.gradient], 2)
-        self._row_sums = pad(model.moments, (1, 0), value=-1.0)
+        self._basis = self.model.rows.basis
+        self._multipliers = torch.cat([state.multipliers[..., :1], self.model.gradient], 2)
+        self._row_sums = pad(self.model.moments, (1, 0), value=-1.0)
+        self._gains = gains_for(problem, state)
 
+    def search(self) -> Direction:
+        """Its lengths are 0 if the factorisation broke down."""
+        self._linearise()
+        found = self.recentred(predictor_corrector(self, CENTRING))
+        lengths = found.lengths * self._equations.is_factored.view(-1, 1, 1, 1)
+        return replace(found, lengths=lengths.nan_to_num_(0))
+
+    def _linearise(self) -> None:
+        problem, state = self._problem, self._state
+        density, self._slack = state.point.unbind(1)
+        self._kernel = density * problem.b.unsqueeze(1)
+        self._complementarity = density * self._slack
         column, cost = state.column.unsqueeze(1), problem.linear.matrix
         offset = column if cost is None else column - cost
         self._dual_residual = torch.baddbmm(offset, self._multipliers, self._basis, alpha=-1)
@@ -92,21 +104,14 @@ class DenseNewtonSystem:
         if problem.reg:
             self._dual_residual.sub_(density.log(), alpha=problem.reg)
             self._denominator += problem.reg
-        self._weights = state.kernel / self._denominator  # D diag(b)
+        self._weights = self._kernel / self._denominator  # D diag(b)
         columns, self._column_sums = _linearised_columns(problem, state)
-        self._equations = NormalEquations(
-            model.rows, columns, self._weights, state.ridge, keeps_coupling=True
-        )
-
-        self._gains = WARM_GAINS if state.is_warm and self.has_affine_gradient else GAINS
-        if problem.convex.is_constraint:
-            self._gains = _CONSTRAINED_GAINS
-        self._ones = torch.ones_like(problem.b[0])  # a CPU vectorises over a row, not over a scalar
+        self._equations = NormalEquations(self.model.rows, columns, self._weights, state.ridge)
 
     def direction(self, factor: PerPair | None) -> Direction:
         stationarity = self._stationarity(factor)
         # Asking the whole new kernel for its sums spares forming the residuals of the old one.
-        kernel = torch.addcmul(self._state.kernel, self._weights, stationarity)
+        kernel = torch.addcmul(self._kernel, self._weights, stationarity)
         multipliers, column = self._equations.solve(kernel, self._row_sums, self._column_sums)
         numerator = torch.add(stationarity, column.unsqueeze(1), out=kernel)
         numerator.baddbmm_(multipliers, self._basis, alpha=-1)  # f + du + dv − dλ·Φ
@@ -126,12 +131,12 @@ class DenseNewtonSystem:
 
     def mu_ratio(self, direction: Direction) -> PerProblem:
         primal, dual = self._ratios(direction, direction.lengths)
-        return self._mean(primal.mul_(dual).mul_(self._state.complementarity)).div_(self._state.mu)
+        return self._mean(primal.mul_(dual).mul_(self._complementarity)).div_(self._state.mu)
 
     def aim(self, sigma: PerProblem, predictor: Direction) -> PerPair:
         state = self._state
         self._target = self._held_up(sigma * state.mu).view(-1, 1, 1)
-        self._to_path = (state.barrier_weights / state.complementarity).mul_(self._target)
+        self._to_path = (state.barrier_weights / self._complementarity).mul_(self._target)
         return self._to_path
 
     def less_second_order(self, factor: PerPair, predictor: Direction) -> PerPair:
@@ -160,27 +165,27 @@ class DenseNewtonSystem:
         reach = direction.lengths.amin(1, keepdim=True)
         share = torch.add(SAFE_SHARE, reach.square(), alpha=BOLD_SHARE)
         # If the factorisation broke down, stay put and try again with a larger ridge.
-        is_sound = self._equations.is_factored & (reach.view(-1) > 0) & (state.mu > state.least_mu)
-        lengths = (share * direction.lengths).mul_(per_problem(is_sound, reach))
-        for part in (lengths, direction.growth, direction.multipliers, direction.column):
+        is_stuck = (reach.view(-1) == 0) | (state.mu <= state.least_mu)
+        lengths = (share * direction.lengths).masked_fill_(per_problem(is_stuck, reach), 0)
+        for part in (direction.growth, direction.multipliers, direction.column):
             part.nan_to_num_(0, 0, 0)
 
         shift = direction.growth.mul_(state.point)  # dπ and dS
         lengths, term = self._moved_term(direction, shift, lengths)
         point = torch.addcmul(state.point, lengths, shift, out=shift)
         density, slack = point.unbind(1)
-        kernel, complementarity = density * problem.b.unsqueeze(1), density * slack
+        kernel = density * problem.b.unsqueeze(1)
         return replace(
             state,
             point=point,
-            kernel=kernel,
-            complementarity=complementarity,
-            mu=self._mean(complementarity),
+            mu=self._mean(density * slack),
             multipliers=torch.addcmul(self._multipliers, lengths[:, 1], direction.multipliers),
             column=torch.addcmul(state.column, lengths[:, 1, 0], direction.column),
             moments=torch.bmm(kernel, self._basis[:, 1:].mT),
             term=term,
-            ridge=state.ridge.where(is_sound, state.ridge * RIDGE_GROWTH).clamp_(max=MOST_RIDGE),
+            ridge=state.ridge.addcmul(state.ridge, is_stuck, value=RIDGE_GROWTH - 1).clamp_(
+                max=MOST_RIDGE
+            ),
         )
 
     def _local_model(self) -> LocalModel:
@@ -209,7 +214,7 @@ class DenseNewtonSystem:
             # How far the potential of an exact side would have to fall, to be feasible.
             weights, along = (problem.a, 2) if problem.rows.is_exact else (problem.b, 1)
             violation = dot(weights, self._dual_residual.amax(along).clamp(min=0))
-            target = target.maximum(mu.minimum(_MU_OVER_VIOLATION * violation))
+            target = target.maximum(mu.minimum(MU_OVER_VIOLATION * violation))
         if problem.convex.is_constraint:
             # Once μ is tiny, the pairs at zero can no longer help to meet the constraint.
             is_met = problem.convex.violation(self._state.moments) < 1 / 3
@@ -219,11 +224,17 @@ class DenseNewtonSystem:
 
     def _ratios(self, direction: Direction, lengths: Lengths) -> tuple[PerPair, ...]:
         """What a step of these lengths multiplies π and S by."""
-        return torch.addcmul(self._ones, lengths, direction.growth).unbind(1)
+        return torch.addcmul(self._state.ones, lengths, direction.growth).unbind(1)
 
     def _mean(self, matrix: PerPair) -> PerProblem:
         a, b = self._problem.a, self._problem.b
         return torch.bmm(torch.bmm(a.unsqueeze(1), matrix), b.unsqueeze(2)).view(-1)
+
+
+def gains_for(problem: Problem, state: InteriorState) -> Gains:
+    if problem.convex.is_constraint:
+        return _CONSTRAINED_GAINS
+    return _WARM_GAINS if state.is_warm and problem.convex.is_quadratic else _GAINS
 
 
 def _linearised_columns(problem: Problem, state: InteriorState) -> tuple[MarginalBlock, PerTarget]:

@@ -89,7 +89,7 @@ class ConicNewtonSystem(DenseNewtonSystem):
         return factor
 
     def direction(self, factor: PerPair | None) -> Direction:
-        found, old = super().direction(factor), self._state.kernel
+        found, old = super().direction(factor), self._kernel
         kernel = torch.addcmul(old, old, found.growth[:, 0])
         offset_step = torch.baddbmm(self._row_sums, kernel, self._basis.mT, beta=-1)[..., 1:]
         cones = self._cones.step(self._aim, offset_step, found.multipliers[..., 1:])

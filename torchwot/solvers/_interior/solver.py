@@ -16,7 +16,6 @@ import torch
 from torchwot._certify import Candidates, DualPoint, Schedule, StoppingCriteria
 from torchwot._certify.convexity import has_hessian
 from torchwot._kernels import backends
-from torchwot._linalg.predictor_corrector import predictor_corrector
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, QuadraticTerm
 from torchwot._runtime.batch import choose
@@ -29,13 +28,12 @@ from torchwot.solvers._interior.central_path import (
     reweighted,
     warm_start,
 )
-from torchwot.solvers._interior.newton import CENTRING, DenseNewtonSystem
+from torchwot.solvers._interior.newton import DenseNewtonSystem
 from torchwot.solvers._interior.nonquadratic import ConicNewtonSystem, DampedNewtonSystem
 from torchwot.solvers._solver import Forecast, Report, Solver, WarmStart
 
 _USEFUL_GAP = 0.02  # over the scale; a start that is further off is worse than none
-# Between these the loops win: below, a batch is quicker together, and above, threads gain more.
-_LOOPS_FROM_PAIRS, _LOOPS_UP_TO_PAIRS = 2**12, 2**20
+_MOST_PAIRS_IN_LOOPS = 2**20  # on more, the threads of tensor operations gain more
 _STEPS_OF_A_QUADRATIC = 24  # at most, as a rule; its estimate is sound, so no check comes sooner
 _MOST_MOMENTS_IN_LOOPS = 8  # with more, matrix products do a row's work faster
 
@@ -61,14 +59,14 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
     def _forecast(self, problem: Problem, digits: float, warm: WarmStart | None) -> Forecast:
         """A step for each digit and each doubling of the size, or half from a near start."""
-        (size, n, m), d = problem.shape, problem.features.count
+        (_, n, m), d = problem.shape, problem.features.count
         is_compiled = _backend(problem) == "numba"
         steps = (digits + math.log2(n * m + 1) / 2) * (0.5 if warm else 1)
         rows = n * (d + 1)  # of the matrix whose Gram matrix is factored
         time = _timing.step_time(
             problem,
-            calls=40 * size if is_compiled else 200,
-            visits=n * m * (40 + 10 * d) / (2 if is_compiled else 1),
+            calls=(50 if problem.convex.is_quadratic else 120) if is_compiled else 200,
+            visits=n * m * (40 + 10 * d) / (3 if is_compiled else 1),
             products=rows * m * (min(rows, m) + 4 * d) + 30 * n * d**2,
             evaluations=8,
         )
@@ -97,13 +95,12 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
                 return loops.step(problem, state)
             system = _newton_system(problem, reweighted(problem, state))
-            corrector = predictor_corrector(system, CENTRING)
-            return system.move(system.recentred(corrector))
+            return system.move(system.search())
 
     def _approach(
         self, problem: Problem, state: InteriorState, most: int, report: Report
     ) -> tuple[InteriorState, list[int]] | None:
-        if state.criteria is None:
+        if state.criteria is None or not problem.convex.is_quadratic:
             return None
         with backends.running(backends.INTERIOR, _backend(problem), torch.float64) as backend:
             if backend != "numba":
@@ -122,13 +119,13 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
 
 
 def _backend(problem: Problem) -> str:
-    (_, n, m), d = problem.shape, problem.features.count
-    is_quadratic = isinstance(problem.convex, QuadraticTerm) and problem.linear.is_zero
-    is_plain = problem.is_balanced and not problem.reg
+    (size, n, m), d = problem.shape, problem.features.count
+    is_smooth = not (problem.convex.is_linear or problem.convex.has_kinks)
+    is_plain = problem.linear.is_zero and problem.columns.is_exact and not problem.reg
     is_full = problem.row_padding is None and problem.column_padding is None
-    is_suited = _LOOPS_FROM_PAIRS <= n * m <= _LOOPS_UP_TO_PAIRS and m <= n * (d + 1)
-    if is_quadratic and is_plain and is_full and is_suited and d <= _MOST_MOMENTS_IN_LOOPS:
-        return backends.chosen(backends.INTERIOR, problem.a.device, n * m)
+    is_suited = n * m <= _MOST_PAIRS_IN_LOOPS and m <= n * (d + 1) and d <= _MOST_MOMENTS_IN_LOOPS
+    if is_smooth and is_plain and is_full and is_suited:
+        return backends.chosen(backends.INTERIOR, problem.a.device, size * n * m)
     return "torch"
 
 
