@@ -51,6 +51,9 @@ OTHER_WORK = {
     "reg": torchwot.WOTLoss(reg=0.01),
     "WOTUK": torchwot.WOTLoss(unnormalized=True),
     "Barycentric": torchwot.WOTLoss(Barycentric(lambda x, z: (x - z).square().sum(-1))),
+    "Barycentric, root": torchwot.WOTLoss(
+        Barycentric(lambda x, z: (x - z).square().sum(-1).add(1).sqrt() - 1)
+    ),
     "layer": through_barycenters(torchwot.WOTLayer()),
     "layer, reg": through_barycenters(torchwot.WOTLayer(reg=0.01)),
 }

@@ -24,7 +24,8 @@ COSTS = {  # and their coordinates
     "WeakKernel": (costs.WeakKernel("distance", 0.5), 3),
     "Linear": (costs.Linear("sqeuclidean"), 2),
     "CES": (costs.CES(0.7, -1.0), 3),
-    "Barycentric": (costs.Barycentric(lambda x, z: (x - z).square().sum(-1)), 2),
+    "Barycentric": (costs.Barycentric(lambda x, z: (x - z).square().sum(-1).add(1).sqrt()), 2),
+    "Barycentric, separable": (costs.Barycentric(lambda x, z: (x - z).square().sum(-1)), 2),
 }
 
 

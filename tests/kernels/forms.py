@@ -17,7 +17,8 @@ COSTS = {
     "linear": (costs.Linear("sqeuclidean"), 2, 41),
     "ces": (costs.CES(0.7, -1.0), 3, 41),
     "cobb-douglas": (costs.CES(0.7, 0.0), 2, 41),
-    "own": (costs.Barycentric(squared_error), 2, 41),
+    "own": (costs.Barycentric(lambda x, z: squared_error(x, z) + (x - z).sum(-1).square()), 2, 41),
+    "own, separable": (costs.Barycentric(lambda x, z: ((x - z) / 3).cosh().sum(-1)), 2, 41),
 }
 FORMS = [
     (name, unnormalized, reg)

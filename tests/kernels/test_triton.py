@@ -43,6 +43,7 @@ FORMS = [
     ("ces", False, 0.0),
     ("cobb-douglas", True, 0.0),
     ("own", False, 0.003),
+    ("own, separable", False, 0.0),
     ("few moments", False, 0.003, 0.1),
     ("ces", True, 0.0, 1.0),
 ]

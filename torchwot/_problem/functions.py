@@ -20,7 +20,9 @@ class ConvexFunction(ABC):
     """
 
     is_user_code = False
-    has_hessian: bool | None = None  # for a user's code, once that has been tried
+    # For a user's code, once these have been tried.
+    has_hessian: bool | None = None
+    first_misfit: float | None = None  # of a quadratic model
     resolution = torch.finfo(torch.float64).eps
 
     def value(self, z: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ class Kind(IntEnum):
     DIAGONAL = 1  # level + (slope + ½ diagonal z)·z
     GRAM = 2  # level + ½ K G Kᵀ. Its moments are (K, K G), so that a mix of them needs no product
     CES = 3  # −level (Σ_k intensity_k (z_k + origin_k)^σ)^(ζ/σ)
-    CALLBACK = 4  # whatever `Task.term` says, between passes
+    SEPARABLE = 4  # as `DIAGONAL`, but each row has its own
+    CALLBACK = 5  # whatever `Task.term` says, between passes
 
 
 class Term(Protocol):
@@ -59,6 +60,7 @@ class Model(NamedTuple):
     per_entry: Annotated[Buffer, "n d"]  # slopes, or intensities
     per_moment: Annotated[Buffer, "d"]  # the diagonal, or the origin
     per_problem: Annotated[Buffer, "2"]  # ζ and σ
+    diagonals: Annotated[Buffer, "n d"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,11 @@ def evaluate(model: Model, kind: int, first: int, z: Array, gradient: Array) -> 
     total, d = 0.0, gradient.shape[1]
     for k in range(len(z)):
         i, value = first + k, 0.0
-        if kind == Kind.DIAGONAL:
+        if kind == Kind.DIAGONAL or kind == Kind.SEPARABLE:
+            diagonal = model.per_moment if kind == Kind.DIAGONAL else model.diagonals[i]
             for r in range(d):
-                gradient[k, r] = model.per_entry[i, r] + model.per_moment[r] * z[k, r]
-                value += (model.per_entry[i, r] + model.per_moment[r] * z[k, r] / 2) * z[k, r]
+                gradient[k, r] = model.per_entry[i, r] + diagonal[r] * z[k, r]
+                value += (model.per_entry[i, r] + diagonal[r] * z[k, r] / 2) * z[k, r]
             value += model.levels[i]
         elif kind == Kind.GRAM:
             copy(gradient[k], z[k][d:])

@@ -86,7 +86,7 @@ def member(batch: Work, layout: tl.constexpr) -> Work:
     n, m = k * shape.n, k * shape.m
     nd, nw, nm, md = n * shape.d, n * shape.width, n * shape.m, m * shape.d
     d, nk = k * shape.d, nm if layout.form == WHOLE else nd
-    of_model = n, m, md, md, d, nm, m * shape.m, k * SIZES, n, nd, d, k * 2
+    of_model = n, m, md, md, d, nm, m * shape.m, k * SIZES, n, nd, d, k * 2, nd
     of_numbers = k * STEPPING, k * PROGRESS, k * _HISTORY
     of_state = of_numbers + (nd, nw, nw, m, m, m, m, nw, nw, nw, m, nm, n, m, n, n)  # noqa: RUF005
     return Work(

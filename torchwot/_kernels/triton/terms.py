@@ -15,7 +15,7 @@ from torchwot._kernels.triton.records import (
 )
 
 GRAM, CES, CALLBACK = (constant(int(records.Kind[name])) for name in ("GRAM", "CES", "CALLBACK"))
-_DIAGONAL = constant(int(records.Kind.DIAGONAL))
+_DIAGONAL, _SEPARABLE = constant(int(records.Kind.DIAGONAL)), constant(int(records.Kind.SEPARABLE))
 _LEAST_SKILL, _SERIES_BELOW = constant(records.CES_LEAST_SKILL), constant(records.CES_SERIES_BELOW)
 _SKILLS = constant(8)  # taken at a time; in float64, more would not fit in the registers
 
@@ -35,7 +35,10 @@ def evaluate(
                 slope = get_tile(z + shape.d, shape.width, rows, at)
                 put_tile(gradient, shape.d, rows, at, slope)
                 value += tl.sum(slope * get_tile(z, shape.width, rows, at), 1) / 2
-    elif shape.kind == _DIAGONAL:
+    elif (shape.kind == _DIAGONAL) | (shape.kind == _SEPARABLE):
+        diagonals, stride = model.per_moment, 0 * shape.d
+        if shape.kind == _SEPARABLE:
+            diagonals, stride = model.diagonals, shape.d
         value = get(model.levels, rows)
         for first in range(0, shape.d, layout.moments):
             at = indices(first, layout.moments, shape.d)
@@ -43,7 +46,7 @@ def evaluate(
                 get_tile(z, shape.d, rows, at),
                 get_tile(model.per_entry, shape.d, rows, at),
             )
-            bend = get(model.per_moment, at)[None, :] * own
+            bend = get_tile(diagonals, stride, rows, at) * own
             put_tile(gradient, shape.d, rows, at, slope + bend)
             value += tl.sum((slope + bend / 2) * own, 1)
     elif shape.kind == CES:

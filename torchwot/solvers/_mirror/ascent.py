@@ -1,5 +1,6 @@
 """Accelerated mirror steps as a solver. The steps themselves are in `torchwot._kernels.mirror`."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from torchwot._pairs import Dense, Exponential, Factored, Plan
 from torchwot._problem import Problem
 from torchwot._runtime.batch import blend
 from torchwot._runtime.shapes import Moments, PerProblem
+from torchwot.solvers._mirror.secants import Secants, first_misfit
 from torchwot.solvers._mirror.start import WarmState, cold_state, knows_its_mean_query, warmed
 from torchwot.solvers._mirror.task import Recipe, task_for
 from torchwot.solvers._solver import Report, Solver, WarmStart
@@ -72,8 +74,10 @@ class Ascent(Solver[AscentState]):
     ) -> tuple[AscentState, list[int]] | None:
         if state.is_kinked or problem.linear.avoided is not None:
             return None  # an estimate knows neither the averages nor the pairs to avoid
+        is_separable = first_misfit(problem) < math.inf
+        secants = Secants(problem, state.task, state.iterates) if is_separable else None
         iterates, progress = driver.approach(
-            state.task, state.iterates, state.first_check, most, report
+            state.task, state.iterates, state.first_check, most, report, secants
         )
         is_kinked = state.task.kind == Kind.CALLBACK and (progress.verdict == rules.GAVE_UP).any()
         steps = progress.checked_at.astype(int).tolist()

@@ -17,6 +17,7 @@ from torchwot._problem import Problem
 from torchwot._runtime.checks import as_count, as_flag, as_number
 from torchwot.solvers import _timing
 from torchwot.solvers._mirror.ascent import Ascent
+from torchwot.solvers._mirror.secants import POOR_MISFIT, first_misfit
 from torchwot.solvers._mirror.task import Recipe, backend_for, is_resident, kind_of
 from torchwot.solvers._solver import Forecast, WarmStart
 
@@ -66,8 +67,8 @@ class MirrorAscent(Ascent, name="mirror"):
 
     def _recipe(self, problem: Problem) -> Recipe:
         usual = _SWEEPS if problem.storage.is_dense else _STREAMED_SWEEPS
-        is_tiled = backend_for(problem, Recipe(usual, 0.0)) == "triton" and not is_resident(problem)
-        if kind_of(problem) == Kind.GRAM and not is_tiled:
+        is_triton, kind = backend_for(problem, Recipe(usual, 0.0)) == "triton", kind_of(problem)
+        if kind == Kind.GRAM and (is_resident(problem, kind) or not is_triton):
             usual = _GRAM_SWEEPS
         sweeps = self.sweeps or (usual if self.step is None else 0)
         safety_factor = min(_SAFETY_FACTOR, sweeps / _SWEEPS) if self.step is None else 0.0
@@ -99,7 +100,8 @@ class MirrorAscent(Ascent, name="mirror"):
             steps *= 8 if warm else 1  # an earlier solution helps Newton's method far more
         is_compiled = backend_for(problem, self._recipe(problem)) != "torch"
         is_compiled &= not problem.convex.has_kinks
-        calls = (30 if kind == Kind.CALLBACK else 0.5) if is_compiled else 120
+        calls_back = kind == Kind.CALLBACK and first_misfit(problem) >= POOR_MISFIT
+        calls = (30 if calls_back else 0.5) if is_compiled else 120
         passes = (1.6 if is_compiled else 5) * problem.storage.dtype.itemsize / 8
         passes *= 1 if problem.rows.is_exact else 0.6  # free rows need one sweep
         passes *= 1.8 if problem.convex.has_kinks else 1.3 if problem.convex.is_linear else 1

@@ -109,6 +109,7 @@ def warmed(problem: Problem, task: Task, cold: State, warm: WarmStart) -> State:
         exponent=(per_problem(weight, gradient) * gradient).to(dtype),
         moments=z,
         mean_moments=z,
+        query=z,
         mean_query=mean_query.to(dtype),
         factor=weight.unsqueeze(1) * stand.potential,
         potential=stand.potential,

@@ -49,10 +49,10 @@ def backend_for(problem: Problem, recipe: Recipe) -> str:
     return backends.chosen(backends.MIRROR, problem.a.device, math.prod(problem.shape))
 
 
-def is_resident(problem: Problem) -> bool:
+def is_resident(problem: Problem, kind: Kind) -> bool:
     """Whether Triton would solve it within one launch. A user's cost is called between launches."""
     _, n, m = problem.shape
-    return n * m <= _MOST_RESIDENT_PAIRS and kind_of(problem) != Kind.CALLBACK
+    return n * m <= _MOST_RESIDENT_PAIRS and kind != Kind.CALLBACK
 
 
 def task_for(
@@ -76,10 +76,11 @@ def task_for(
         torch.full_like(problem.scale, share_of_mean),
         problem.columns.rho[:, 0] if isinstance(problem.columns, Soft) else problem.scale,
     )
-    model = Model(a, b, features, basis, extents, cost, gram, torch.stack(sizes, 1), *coefficients)
+    arrays = a, b, features, basis, extents, cost, gram, torch.stack(sizes, 1)
+    model = Model(*arrays, *coefficients, diagonals=problem.a.new_empty(len(a), 0, 0))
     settings, backend = _settings(problem, recipe, criteria), backend_for(problem, recipe)
     storage = not problem.storage.is_dense, problem.storage.block_rows(*problem.shape[1:])
-    return Task(model, settings, kind, term, *storage, backend, is_resident(problem))
+    return Task(model, settings, kind, term, *storage, backend, is_resident(problem, kind))
 
 
 def _row_weights(problem: Problem) -> PerSource:
@@ -121,7 +122,7 @@ def _settings(problem: Problem, recipe: Recipe, criteria: StoppingCriteria) -> S
 
 
 def _coefficients(problem: Problem, kind: Kind) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The last four fields of `Model`."""
+    """The fields of `Model` from ``levels`` to ``per_problem``."""
     convex, none = problem.convex, problem.a.new_empty(len(problem.a), 0)
     if isinstance(convex, QuadraticTerm):
         slope, diagonal = convex.slope, convex.form.matrix[:, 0]
