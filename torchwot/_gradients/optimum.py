@@ -1,5 +1,6 @@
 """The exact solution that derivatives are taken at, and what it knows of their reliability."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -72,10 +73,9 @@ class Optimum:
             tied = face.ties(problem, point) & per_problem(point.is_found, diagonal)
             if tied.any():
                 ties, diagonal = tied, diagonal.masked_fill(tied, torch.inf)
-        system = KKTSystem(
-            problem, z, point.density, diagonal, problem.columns.demand(point.column), dtype
-        )
-        return Optimum(point, system, batch_shape, doubts, ties)
+        demand = problem.columns.demand(point.column)
+        system = KKTSystem(problem, z, point.density, diagonal, demand, dtype, point.system)
+        return Optimum(replace(point, system=None), system, batch_shape, doubts, ties)
 
     @cached_property
     def in_float64(self) -> "Optimum":
@@ -169,7 +169,7 @@ def find_optimum(
     if not point.is_found.all():
         smoothed, barrier = _on_the_barrier(problem, certificate)
         diagonal = choose(point.is_found, diagonal, barrier)
-        point = choose(point.is_found, point, smoothed)
+        point = replace(choose(point.is_found, point, smoothed), system=None)
     doubts = {
         UNCONVERGED: result.status == Status.MAX_ITER,
         _NOT_AFFORDED.format(lack) if lack else _NOT_FOUND: ~point.is_found,

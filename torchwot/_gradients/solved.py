@@ -15,7 +15,7 @@ from torchwot._problem import Clouds, Problem, Terms, rebuilt_in_float64
 from torchwot._refine.exact import can_be_finished, require_room
 from torchwot._refine.point import Point
 from torchwot._refine.sparse import sparse_face
-from torchwot._runtime.batch import choose, map_tensors, widened
+from torchwot._runtime.batch import cast, choose
 from torchwot._runtime.shapes import PerProblem
 from torchwot._runtime.status import Status
 from torchwot.solvers._multiscale.solver import in_storage
@@ -141,7 +141,7 @@ class Solved:
 
     def _at(self, optimum: Optimum, exact: Certificate, is_wanted: PerProblem) -> "Solved":
         """With the exact certificate, wherever that still meets the tolerance."""
-        rough = map_tensors(widened, replace(self.result.certificate, barrier=None))
+        rough = cast(replace(self.result.certificate, barrier=None), torch.float64)
         exact = replace(exact, barrier=None)
         allowed = rough.gap.maximum(self.criteria.threshold(self.problem, rough))
         solved = self.with_certificate(choose(is_wanted & (exact.gap <= allowed), exact, rough))

@@ -1,5 +1,6 @@
 """A `System` that is prepared and solved in float32, for a caller who refines its answers."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -21,11 +22,15 @@ class NarrowSystem:
         unit: float,
     ) -> None:
         """``unit`` is the scaling of a pair with a density of 1."""
-        raised = scaling.float().clamp_(min=_LEAST_DENSITY * unit)
-        self._system, self._lowering = (
-            form(cast(marginals, torch.float32), raised),
-            scaling / raised,
-        )
+        self._raised = scaling.float().clamp_(min=_LEAST_DENSITY * unit)
+        self._system = form(cast(marginals, torch.float32), self._raised)
+        self._lowering = scaling / self._raised
+
+    def rescaled(self, scaling: PerPair) -> "NarrowSystem":
+        """The same factors, for a scaling that differs little where it is large."""
+        other = copy.copy(self)
+        other._lowering = scaling / self._raised
+        return other
 
     def solve(
         self,

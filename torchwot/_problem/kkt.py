@@ -15,7 +15,7 @@ from functools import cached_property
 
 import torch
 
-from torchwot._linalg import Marginals, Residual, Step, System
+from torchwot._linalg import Curvature, Marginals, Residual, Step, System
 from torchwot._linalg.dense import DenseSystem
 from torchwot._linalg.narrow import NarrowSystem
 from torchwot._pairs import Dense
@@ -73,16 +73,27 @@ class KKTSystem:
         diagonal: Entries,
         demand: PerTarget | float = 1.0,
         dtype: torch.dtype = torch.float64,
+        near: "KKTSystem | None" = None,
     ) -> None:
         """``diagonal`` is ``1 / D``, which is infinite on the pairs that stay empty.
 
-        ``dtype`` is that of the factorisation, for as long as refinement makes up for it.
+        ``dtype`` is that of the factorisation, for as long as refinement makes up for it. Likewise
+        the factors of a system at a ``near`` point serve, if they can.
         """
         self._dtype = dtype
         self.marginals = problem.marginals_at(lambda: demand * torch.ones_like(problem.b))
         self.problem, self.z, self.density, self._diagonal = problem, z, density, diagonal
         self._hessian_times = problem.convex.hessian_operator(z)
-        self._curvature = None if self._prefers_conjugate_gradients() else curvature_at(problem, z)
+        self._curvature: Curvature | None = None
+        if near is not None and problem.convex.is_quadratic:
+            self._curvature = near._curvature
+        elif not self._prefers_conjugate_gradients():
+            self._curvature = curvature_at(problem, z)
+        if near is not None and near._dtype == dtype:
+            if isinstance(near._system, NarrowSystem):
+                self._system = near._system.rescaled(diagonal.reciprocal())
+            elif not problem.reg and torch.equal(diagonal, near._diagonal):
+                self._system = near._system
 
     def moments(self, density: Entries) -> Moments:
         b, features = self.problem.b, self.problem.features
@@ -96,7 +107,7 @@ class KKTSystem:
 
     def solve(self, given: Residual, tol: float = _EXACT) -> tuple[Step, PerProblem]:
         """The step, and the share of the residual that it leaves."""
-        step, error = self._refined(given, tol)
+        step, error = self._refined(given, max(tol, _GOOD) if self._dtype == torch.float32 else tol)
         if (error <= max(tol, _GOOD)).all():
             return step, error
         if self._dtype == torch.float32:
@@ -166,7 +177,7 @@ class KKTSystem:
         moments = given.moments - self.moments(step.density)
         if not problem.convex.is_constraint:
             step = replace(step, gradient=-self._hessian_times(moments))
-        stationarity = given.stationarity - self.on_pairs(step.gradient)
+        stationarity = self.on_pairs(-step.gradient).add_(given.stationarity)
         stationarity.add_(layout.down(step.row)).add_(layout.across(step.column))
         stationarity.addcmul_(self._finite_diagonal, step.density, value=-1)
         row = problem.rows.binding(given.row - layout.row_sums(step.density, problem.b))
@@ -191,7 +202,7 @@ class KKTSystem:
 
     @cached_property
     def _density_in_use(self) -> Entries:
-        return self.density.where(self._diagonal.isfinite(), 0)
+        return self.density * (self._diagonal < torch.inf)
 
     @cached_property
     def _system(self) -> System:

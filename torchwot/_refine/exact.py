@@ -14,7 +14,7 @@ from torchwot._problem import Problem
 from torchwot._refine.newton import finish
 from torchwot._refine.point import Point
 from torchwot._refine.sparse import sparse_face
-from torchwot._runtime.batch import choose, map_tensors, put, take, widened
+from torchwot._runtime.batch import cast, choose, put, take
 from torchwot._runtime.memory import derivative_bytes, newton_bytes, require_memory
 from torchwot._runtime.status import Status
 from torchwot.solvers import Multiscale, SemismoothNewton
@@ -80,7 +80,7 @@ def solve_for_finishing(
 
 def exact_solution(problem: Problem, result: SolverResult) -> tuple[Certificate, Point]:
     """For a float64 problem. Where no point is found, the certificate is the best one known."""
-    certificate = map_tensors(widened, result.certificate)
+    certificate = cast(result.certificate, torch.float64)
     point = Point.of(problem, certificate)
     if refusal(problem):
         return certificate, point
@@ -96,7 +96,8 @@ def exact_solution(problem: Problem, result: SolverResult) -> tuple[Certificate,
         else:
             part, start = take(problem, members), take([certificate, result.warm_state], members)
             sharper, found = _finished(part, sharpened(part, *start))
-            certificate, point = put(certificate, members, sharper), put(point, members, found)
+            certificate = put(certificate, members, sharper)
+            point = replace(put(point, members, found), system=None)
     return certificate, point
 
 
@@ -120,7 +121,7 @@ def _solved_on(
 ) -> Certificate:
     if (start.gap <= criteria.threshold(problem, start)).all():
         return start
-    warm = resuming(problem, start, map_tensors(widened, state))
+    warm = resuming(problem, start, cast(state, torch.float64))
     sharper = solve_with(None, replace(problem, result_dtype=torch.float64), criteria, warm)
     return choose(sharper.certificate.gap < start.gap, sharper.certificate, start)
 

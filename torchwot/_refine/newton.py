@@ -9,11 +9,12 @@ from torchwot._linalg import Step
 from torchwot._problem import Problem
 from torchwot._problem.kkt import KKTSystem, factoring_dtype
 from torchwot._refine import face, smooth
-from torchwot._refine.point import LEAST_DENSITY, Point, Violation
+from torchwot._refine.point import Point, Violation
 from torchwot._runtime.batch import put, take
 
 _MOST_STEPS = 20  # each is a factorisation; more mend a worse guess, and delay giving up at a kink
 _STEP_TOL = 1e-7  # of a step's linear solve; tighter refines it further, and looser adds steps
+_NEAR_FOR_REUSE = 3e-4  # an error; factors from further off cost more rounds than new ones would
 _MARGIN = 1e-3  # of the noise, which is all that a last step need leave
 _DIVERGING = 10.0  # under reg, steps seldom return from an error that grows to this
 _NEAR, _SLOW = 1e-5, 0.1  # below this error, a step that leaves such a share was solved too roughly
@@ -47,7 +48,8 @@ def finish(problem: Problem, point: Point, dtype: torch.dtype | None = None) -> 
             violation, members = take(violation, index), members[index]
         step = steps.at(problem, point, violation, previous.max(), noise.min())
         point = conditions.stepped(problem, point, step).with_copies(problem)
-    return whole
+    is_whole = len(members) == len(whole.is_found)
+    return replace(whole, system=steps.near_system if is_whole else None)
 
 
 class _Steps:
@@ -55,18 +57,22 @@ class _Steps:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype, self._error_when_factored = dtype, np.inf
-        self._system: KKTSystem
+        self._system: KKTSystem | None = None
+
+    @property
+    def near_system(self) -> KKTSystem | None:
+        """The last one, if it was factored near enough to the solution to serve there."""
+        return self._system if self._error_when_factored < _NEAR_FOR_REUSE else None
 
     def at(
         self, problem: Problem, point: Point, violation: Violation, error: float, noise: float
     ) -> Step:
-        if self.dtype == torch.float32 and self._error_when_factored * error <= noise:
-            step = self._system.rough_step(violation.residual)
-            growth = point.density / self._system.density.clamp(min=LEAST_DENSITY)
-            return replace(step, density=growth.mul_(step.density))
-        diagonal, demand = point.diagonal(problem), problem.columns.demand(point.column)
-        z, self._error_when_factored = violation.moments, error
-        self._system = KKTSystem(problem, z, point.density, diagonal, demand, self.dtype)
-        if self.dtype == torch.float32:  # the next step refines this one
+        is_narrow, near = self.dtype == torch.float32, self._system
+        if not (is_narrow and self._error_when_factored * error <= noise):
+            self._error_when_factored, self._system, near = error, None, None
+        place = violation.moments, point.density, point.diagonal(problem)
+        demand = problem.columns.demand(point.column)
+        self._system = KKTSystem(problem, *place, demand, self.dtype, near)
+        if is_narrow:  # the next step refines this one
             return self._system.rough_step(violation.residual)
         return self._system.solve(violation.residual, max(_STEP_TOL, _MARGIN * noise / error))[0]

@@ -10,6 +10,7 @@ from torchwot._certify import Certificate
 from torchwot._linalg import Residual, Step
 from torchwot._pairs import Dense
 from torchwot._problem import Problem, fill_padding
+from torchwot._problem.kkt import KKTSystem
 from torchwot._runtime.shapes import Moments, PerPair, PerProblem, PerSource, PerTarget
 
 LEAST_DENSITY = 1e-100  # below it, a pair only slows the arithmetic
@@ -27,6 +28,7 @@ class Point:
     row: PerSource
     column: PerTarget
     is_found: PerProblem
+    system: KKTSystem | None = None  # of the whole batch, factored at a point nearby
 
     @staticmethod
     def of(problem: Problem, certificate: Certificate) -> "Point":

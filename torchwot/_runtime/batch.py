@@ -41,10 +41,6 @@ def with_tensors(record: Record, tensors: Iterable[Tensor]) -> Record:
     return map_tensors(lambda _: next(remaining), record)
 
 
-def widened(tensor: Tensor) -> Tensor:
-    return tensor.double() if tensor.is_floating_point() else tensor
-
-
 def cast(record: Record, dtype: torch.dtype) -> Record:
     """With all its floating-point tensors in this dtype."""
     return map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t, record)

@@ -19,7 +19,7 @@ from torchwot._certify import Certificate, DualPoint, SolverResult, StoppingCrit
 from torchwot._kernels.mirror.records import FEW_MOMENTS
 from torchwot._pairs import Sparse
 from torchwot._problem import Problem
-from torchwot._runtime.batch import choose, map_tensors, put, take, widened
+from torchwot._runtime.batch import cast, choose, put, take
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
 from torchwot.solvers._isotonic import Isotonic
@@ -203,7 +203,7 @@ def resuming(problem: Problem, certificate: Certificate, state: Any = None) -> W
     """A start for another solver, or for a tighter tolerance, on the same problem."""
     primal, dual = certificate.primal, certificate.dual
     gap = certificate.gap.nan_to_num(torch.inf).minimum(problem.scale)
-    tangent = map_tensors(widened, dual.tangent)
+    tangent = cast(dual.tangent, torch.float64)
     return WarmStart(
         primal.plan, primal.moments.double(), DualPoint(tangent, dual.column), gap, state
     )
@@ -280,7 +280,7 @@ class _Attempts(NamedTuple):
         if (problem := with_twins(self.problem)) is None:
             return self, result
         both = matching(problem, self.criteria, self.report), result
-        found, rough = (map_tensors(widened, replace(r, warm_state=None)) for r in both)
+        found, rough = (cast(replace(r, warm_state=None), torch.float64) for r in both)
         is_final = (found.status != Status.MAX_ITER) & (rough.status != Status.CONVERGED)
         merged = replace(choose(is_final, found, rough), history=rough.history)
         has_converged = bool((merged.status == Status.CONVERGED).all())
@@ -345,7 +345,7 @@ class _Attempts(NamedTuple):
         second = _stored(problem, second)
         # Two solvers' states cannot be merged, so one that covers the whole batch is kept.
         warm_state = (second if is_whole else first).warm_state
-        first, second = (map_tensors(widened, replace(r, warm_state=None)) for r in (first, second))
+        first, second = (cast(replace(r, warm_state=None), torch.float64) for r in (first, second))
         earlier = take(first, members)
         better = choose(is_better, second, earlier)
         better = replace(better, n_iter=earlier.n_iter + second.n_iter)
