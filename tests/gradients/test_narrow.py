@@ -76,3 +76,17 @@ def test_rows_that_use_many_pairs_need_few_conjugate_gradients(monkeypatch):
     )
     gradient("barycenters", x, y, reg=0.01)
     assert 0 < len(steps) < 150
+
+
+@pytest.mark.parametrize("reg", [0.0, 0.01])
+def test_the_backward_pass_needs_no_factorisation_of_its_own(monkeypatch, reg):
+    x, y = (points.double() for points in clouds(64, 2))
+    direction, weights = torch.randn_like(x), torch.randn_like(x)
+
+    def loss(x):
+        return (solve(x.requires_grad_(), y, reg=reg).barycenters * weights).sum()
+
+    expected, found = (loss(x + 1e-7 * direction) - loss(x - 1e-7 * direction)) / 2e-7, loss(x)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
+    found.backward()
+    assert_close((x.grad * direction).sum(), expected.detach(), rtol=1e-5)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from experiments.benchmarks import training_data
 from tests.helpers import (
     assert_close,
     martingale_problem,
@@ -13,6 +14,7 @@ from tests.helpers import (
     squared_distances,
 )
 from torchwot import costs, solve
+from torchwot.solvers._mirror.ascent import Ascent
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -45,3 +47,10 @@ def test_linear_wotuk_with_tiny_weights_has_its_closed_form(seed, reg, method):
     )
     assert solution.converged
     assert_close(solution.value, b @ least, rtol=1e-4)
+
+
+def test_a_trial_ends_where_its_own_estimate_gave_up(monkeypatch):
+    """A value near 0 has the bound 0, whose gap would promise an early end."""
+    x, y = training_data.pair(training_data.synthetic, 8, 128, 3, "late", 0)
+    monkeypatch.setattr(Ascent, "_advance", None)
+    assert solve(x, y, unnormalized=True, tol=1e-3).converged.all()

@@ -42,6 +42,7 @@ class Candidates(NamedTuple):
     dual_points: list[DualPoint]
     are_rough: bool = True  # whether the plans' marginals are worth costly repairs
     barrier: BarrierPoint | None = None  # where a sparse plan came from, for its derivatives
+    has_given_up: PerProblem | None = None  # whether the solver sees no end to its own steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchwot._certify.certificate import Certificate, DualPoint, proves_infeasible
+from torchwot._certify.certificate import Candidates, Certificate, proves_infeasible
 from torchwot._kernels.mirror.rules import (
     ORDER_OF_CONVERGENCE,
     STEPS_BEFORE_A_FORECAST,
@@ -102,7 +102,7 @@ def check_termination(
     steps: PerProblem,
     done: int,
     certificate: Certificate,
-    dual_point: DualPoint,
+    candidates: Candidates,
     warm_state: Any,
     earlier: SolverResult | None,
 ) -> SolverResult:
@@ -145,11 +145,16 @@ def check_termination(
         wait = (TRUST_IN_A_FORECAST * ahead).clamp_(max=max(min(20, 2 * done), done / 4))
         next_check = (steps + wait.long()).clamp_(max=max_iter)
         if criteria.most_steps_ahead is not None and done >= STEPS_BEFORE_A_FORECAST:
-            status.masked_fill_(has_plan & (ahead > criteria.most_steps_ahead), Status.MAX_ITER)
+            is_hopeless = ahead > criteria.most_steps_ahead
+            if candidates.has_given_up is not None:  # a bound of 0 hides how far there is to go
+                is_hopeless |= candidates.has_given_up
+            status.masked_fill_(has_plan & is_hopeless, Status.MAX_ITER)
     status.masked_fill_(has_plan & stalled, Status.STALLED)
     status.masked_fill_(has_plan & is_converged, Status.CONVERGED)
     if problem.has_hard_constraints:
-        status.masked_fill_(~has_plan & proves_infeasible(problem, dual_point), Status.INFEASIBLE)
+        status.masked_fill_(
+            ~has_plan & proves_infeasible(problem, candidates.dual_points[0]), Status.INFEASIBLE
+        )
 
     records = floor, record_gap, record_iter, next_check
     result = SolverResult(certificate, status, n_iter, warm_state, *records, schedule.precision)

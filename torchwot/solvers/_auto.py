@@ -151,7 +151,8 @@ def _after_a_trial(attempts: "_Attempts", ranked: list[_Entry], digits: float) -
         is_open = own.forecast.time < later.forecast.time or later.solver != rival.solver
         steps = int(_SHARE_OF_A_TRIAL * (longer.max_iter or 0)) * is_open
         longer = replace(longer, max_iter=steps, most_steps_ahead=None)
-    if (longer.max_iter or 0) >= int(result.n_iter.amax()) + _SHORTEST_TRIAL:
+    # Until the steps have doubled, the gap will point where it does now.
+    if (longer.max_iter or 0) >= 2 * int(result.n_iter.amax()) + _SHORTEST_TRIAL:
         result = attempts._replace(criteria=longer).retry(own.solver, result, resumes=True)
         ranked = ranked if result.has_converged else ranked_anew()
     return _finished(attempts, result, ranked)

@@ -172,7 +172,7 @@ class _Loop:
             steps=batch.taken,
             done=self._done,
             certificate=certificate,
-            dual_point=candidates.dual_points[0],
+            candidates=candidates,
             warm_state=self._solver._warm_state(problem, batch.state),
             earlier=batch.result,
         )

@@ -125,7 +125,10 @@ class Ascent(Solver[AscentState]):
         points = [DualPoint(tangent, iterates.best_potential)]
         if task.kind == Kind.CALLBACK:  # a NaN never makes the best bound, and must be seen
             points.append(_latest_dual_point(problem, task, iterates))
-        return Candidates(plans, points)
+        if state.is_kinked:  # its averages have yet to be tried
+            return Candidates(plans, points)
+        verdict = rules.Progress(*iterates.progress.unbind(1)).verdict
+        return Candidates(plans, points, has_given_up=verdict == rules.GAVE_UP)
 
     def _audit(self, problem: Problem, state: AscentState, certificate: Certificate) -> None:
         if state.task.backend != "triton" or state.averages is not None:
