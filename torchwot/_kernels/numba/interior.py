@@ -121,6 +121,8 @@ def advance(
     team, (mu, ridge, taken), is_due = scratch.equations.team, state.numbers, False
     least_mu, value_at_zero, least_size, most_size, enough = model.limits
     for _ in range(steps):
+        if is_due or is_stopped(team):
+            break
         lengths = _search(settings, rows, model, state, found, scratch, mu, ridge)
         if not settings.has_affine_gradient:
             found.lengths[0], found.lengths[1] = lengths
@@ -136,8 +138,6 @@ def advance(
         size = abs(value_at_zero + rise)
         is_due = mu <= settings.tol * min(max(size, least_size), most_size) + enough
         state.gaps[int(taken)], taken = mu / max(size, 1e-300), taken + 1
-        if is_due or is_stopped(team):
-            break
     if team.rank == 0:
         pack(state.numbers, (mu, ridge, taken))
     if steps:

@@ -135,7 +135,7 @@ class _Batch:
     def _directions(self, size: int) -> loops.Direction:
         parts = self._state.point, self._state.multipliers, self._state.column
         shapes = *(part.shape[1:] for part in parts), (2,)
-        return loops.Direction._make(np.empty((size, *shape)) for shape in shapes)
+        return loops.Direction._make(np.zeros((size, *shape)) for shape in shapes)
 
     def _scratches(self, count: int) -> list[loops.Scratch]:
         _, n, m = self._shape

@@ -126,13 +126,11 @@ class Secants(StandIn):
 
     def _doubted(self, state: State, error: PerProblem) -> State:
         """Without what the checks found, where the stand-in's error could explain it."""
-        progress, sizes = (
-            Progress(*state.progress.unbind(1)),
-            Sizes(*self._true.model.sizes.unbind(1)),
-        )
+        progress = Progress(*state.progress.unbind(1))
+        noise = Sizes(*self._true.model.sizes.unbind(1)).noise
         value = dot(self._problem.a, self._tangent.at(self._z))
         gap = progress.relative_gap.clamp(min=self._true.settings.tol) * value.abs()
-        is_off = error > _SHARE_OF_GAP * gap + sizes.noise
+        is_off = error > _SHARE_OF_GAP * gap + noise
         progress = progress._replace(
             bound=progress.bound.masked_fill(is_off, -HUGE),
             record=progress.record.maximum(error),
