@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import assert_close, double, payoff, random_problem, squared_distances
 from torchwot import costs, solve
+from torchwot._certify import certify
 from torchwot._kernels import backends
 from torchwot.solvers import InteriorPoint
 from torchwot.solvers._interior import loops
@@ -97,3 +98,20 @@ def test_the_loops_take_the_steps_of_the_tensor_version(
         found.append(solved(tol=1e-7, init=start))
     assert torch.equal(found[0].n_iter, found[1].n_iter)
     assert_close(found[0].barycenters, found[1].barycenters, atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_the_bound_keeps_up_with_the_steps(monkeypatch, backend):
+    """Near equal clouds, plan and slacks take steps of unequal lengths to the very end."""
+    monkeypatch.setattr(backends, "_setting", backend)
+    x, noise = torch.randn(2, 100, 2, dtype=torch.float64)
+    gaps, candidates = [], InteriorPoint._candidates
+
+    def watched(solver, problem, state):
+        found = candidates(solver, problem, state)
+        gaps.append(float(certify(problem, found).gap / state.mu))
+        return found
+
+    monkeypatch.setattr(InteriorPoint, "_candidates", watched)
+    assert solve(x, x + 3e-3 * noise, method="interior", tol=1e-2).converged
+    assert max(gaps) < 1.2

@@ -128,7 +128,7 @@ def advance(
             found.lengths[0], found.lengths[1] = lengths
             return True
         reach, rise = min(lengths), 0.0
-        if reach > 0 and mu > least_mu:
+        if reach * mu > least_mu:
             share = settings.safe_share + settings.bold_share * reach**2
             mu, rise = _move(
                 rows, model, state, found, scratch, share * lengths[0], share * lengths[1]
@@ -180,16 +180,15 @@ def _search(
 def _linearise(
     settings: Settings, rows: Rows, model: Model, state: State, scratch: Scratch
 ) -> float:
-    """Find λ, f and W. It returns how far a potential would have to fall, if h is not quadratic."""
+    """Find f and W. It returns how far a potential would have to fall, if h is not quadratic."""
     team, (count, m) = scratch.equations.team, rows.basis.shape
     row_violation, column_violations = 0.0, scratch.lines[0]
     column_violations[:] = 0
     for i in range(team.first, team.last):
-        multipliers, negated = state.multipliers[i], scratch.short[0]
+        negated = scratch.short[0]
+        negated[0] = -state.multipliers[i, 0]
         for c in range(1, count):
-            multipliers[c] = model.slope[i, c - 1] + dot(state.moments[i], model.hessian[c - 1])
-        for c in range(count):
-            negated[c] = -multipliers[c]
+            negated[c] = -_gradient(model, state, i, c - 1)
         few_products(scratch.residual[i : i + 1], scratch.short, rows.basis, state.column)
 
         density, slack, proximal = state.point[0, i], state.point[1, i], model.proximal[i]
@@ -333,13 +332,21 @@ def _move(
         for j in range(len(kernel)):
             slack[j] += dual_length * dual[j] * slack[j]
         mu += rows.a[i] * dot(kernel, slack)
+        multipliers = state.multipliers[i]
+        for c in range(len(z)):  # dλ starts from the gradient, and not from λ
+            multipliers[c + 1] += dual_length * (_gradient(model, state, i, c) - multipliers[c + 1])
+        add_multiple(multipliers, dual_length, found.multipliers[i])
         few_dots(z, kernel, rows.basis[1:])
-        add_multiple(state.multipliers[i], dual_length, found.multipliers[i])
         for c in range(len(z)):
             rise += rows.a[i] * z[c] * (model.slope[i, c] + dot(z, model.hessian[c]) / 2)
     if team.rank == 0:
         add_multiple(state.column, dual_length, scratch.dv)
     return _summed(scratch, mu, rise)
+
+
+@inlined
+def _gradient(model: Model, state: State, i: int, c: int) -> float:
+    return model.slope[i, c] + dot(state.moments[i], model.hessian[c])
 
 
 @inner

@@ -47,7 +47,7 @@ class ConstantCurvature:
 class InteriorState:
     point: PrimalDual  # π > 0, and S > 0, which is the reduced cost at the solution
     mu: PerProblem  # the mean of π S
-    multipliers: Tall  # u, and λ, which only a constraint on the moments needs kept
+    multipliers: Tall  # u and λ. They move with S, so λ is not quite the gradient at π
     column: PerTarget  # v
     moments: Moments
     ridge: PerProblem

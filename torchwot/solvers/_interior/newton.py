@@ -165,7 +165,7 @@ class DenseNewtonSystem:
         reach = direction.lengths.amin(1, keepdim=True)
         share = torch.add(SAFE_SHARE, reach.square(), alpha=BOLD_SHARE)
         # If the factorisation broke down, stay put and try again with a larger ridge.
-        is_stuck = (reach.view(-1) == 0) | (state.mu <= state.least_mu)
+        is_stuck = reach.view(-1) * state.mu <= state.least_mu
         lengths = (share * direction.lengths).masked_fill_(per_problem(is_stuck, reach), 0)
         for part in (direction.growth, direction.multipliers, direction.column):
             part.nan_to_num_(0, 0, 0)
@@ -175,11 +175,12 @@ class DenseNewtonSystem:
         point = torch.addcmul(state.point, lengths, shift, out=shift)
         density, slack = point.unbind(1)
         kernel = density * problem.b.unsqueeze(1)
+        aimed_multipliers = self._multipliers + direction.multipliers
         return replace(
             state,
             point=point,
             mu=self._mean(density * slack),
-            multipliers=torch.addcmul(self._multipliers, lengths[:, 1], direction.multipliers),
+            multipliers=state.multipliers.lerp(aimed_multipliers, lengths[:, 1]),
             column=torch.addcmul(state.column, lengths[:, 1, 0], direction.column),
             moments=torch.bmm(kernel, self._basis[:, 1:].mT),
             term=term,

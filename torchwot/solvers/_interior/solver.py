@@ -110,7 +110,12 @@ class InteriorPoint(Solver[InteriorState], name="interior"):
             return loops.approach(problem, state, min(most, _STEPS_OF_A_QUADRATIC), report)
 
     def _candidates(self, problem: Problem, state: InteriorState) -> Candidates:
-        tangent = problem.convex.tangent(state.moments, state.multipliers[..., 1:])
+        """λ is feasible beside the potentials. The gradient at π is not, after unequal lengths."""
+        convex, gradient = problem.convex, state.multipliers[..., 1:]
+        if convex.has_conjugate:
+            tangent = convex.tangent_with_gradient(gradient)
+        else:
+            tangent = convex.tangent(state.moments, gradient)
         point = DualPoint(tangent, state.column)
         return Candidates([Dense(state.point[:, 0])], [point], are_rough=False)
 
