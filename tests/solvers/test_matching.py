@@ -84,6 +84,16 @@ def test_where_the_matching_is_not_optimal_a_solver_goes_on(cost, noise):
     assert solution.gap < max(1e-4 * solution.value, 2e-8)
 
 
+@pytest.mark.parametrize("cost", [costs.WeakQuadratic(0), costs.Linear("sqeuclidean")], ids=str)
+def test_newton_s_method_mends_a_matching_in_a_few_steps(monkeypatch, cost):
+    x, y, a, b = geometries.equal(200, noise=1e-2)
+    monkeypatch.setattr(_auto, "_after_a_trial", None)
+    solution = solve(x, y, cost=cost, tol=1e-3)
+    assert solution.converged and 1 < solution.n_iter < 20
+    share = 1 if isinstance(cost, costs.Linear) else 0.5
+    assert_brackets(solution, share * ot.emd2(a, b, ot.dist(x, y)), 1e-14)
+
+
 def test_a_batch_may_mix_equal_clouds_with_others():
     x = torch.randn(3, 60, 2, dtype=torch.float64)
     y = torch.stack([x[0] / 2 + 1, x[1], x[2].flip(0)])

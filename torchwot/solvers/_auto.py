@@ -5,8 +5,9 @@
    hands over once its gap points to more time than the next solver needs in all.
 3. If a solver fails, the others get their turn, unless they would take far longer.
 
-Clouds that seem equal are first matched point by point. With Triton, mirror ascent comes before
-everything, and nothing else is tried or forecast unless it fails.
+Clouds that seem equal are first matched point by point, and where rows are narrow, Newton's method
+goes on from there. With Triton, mirror ascent comes before everything, and nothing else is tried or
+forecast unless it fails.
 """
 
 import math
@@ -22,6 +23,7 @@ from torchwot._problem import Problem
 from torchwot._runtime.batch import cast, choose, put, take
 from torchwot._runtime.status import Status
 from torchwot.solvers import _timing
+from torchwot.solvers._active_set.solver import SemismoothNewton
 from torchwot.solvers._isotonic import Isotonic
 from torchwot.solvers._loop import Report, no_report, run
 from torchwot.solvers._matching import matching, with_twins
@@ -39,6 +41,7 @@ _STEPS_OF_A_FIRST_CHOICE = 5000  # ahead; a guess, as no GPU has timed the metho
 _STEPS_OF_A_LOSS, _FAVOUR_FOR_A_LOSS = 32, 8
 _TIME_OF_A_LOSS = 0.2e6  # that favour ends here, or at the time of the third solver if that is more
 _HASTE_WHEN_WARM = 3  # in calling a stall; more gives up on starts that would soon have paid
+_STEPS_TO_MEND = 25  # a matching; those that need more seldom end before another solver would
 _FINISHING_STEPS = 50  # Newton's method seldom takes more
 _STEPS_AT_A_KINK = 1000  # more gain a digit for each thirtyfold, and delay the advice to smooth it
 _STEPS_OF_A_LAST_RESORT = 2000  # ahead, where Newton's method has failed; more seldom end well
@@ -80,6 +83,8 @@ def _by_choice(attempts: "_Attempts") -> SolverResult:
     ranked = _ranked(attempts.problem, digits, warm)
     if not problem.storage.is_dense:
         return _streamed(attempts, [entry.solver for entry in ranked])
+    if twinned is not None and (mended := _mended(attempts, found, ranked)):
+        return mended
     finishers = _finishers(ranked)
     is_start = warm is None and finishers and finishers[0].solver._starts_from_mirror_ascent
     if finishers and (ranked[0].solver._is_first_order or is_start):
@@ -114,6 +119,19 @@ def _first_order(ranked: list[_Entry]) -> _Entry:
 
 def _finishers(ranked: list[_Entry]) -> list[_Entry]:
     return [entry for entry in ranked if not entry.solver._is_first_order]
+
+
+def _mended(
+    attempts: "_Attempts", matched: SolverResult, ranked: list[_Entry]
+) -> SolverResult | None:
+    """If a few Newton steps from the matching converge. No other solver gains from that start."""
+    (problem, criteria, _, report), newton = attempts, SemismoothNewton()
+    solvers = [entry.solver for entry in ranked]
+    if newton not in solvers or solvers[0]._streaming() or not newton._has_narrow_rows(problem):
+        return None
+    brief = replace(criteria, max_iter=min(criteria.max_iter or _STEPS_TO_MEND, _STEPS_TO_MEND))
+    result = run(newton, problem, brief, resuming(problem, matched.certificate), report)
+    return result if result.has_converged else None
 
 
 def _mirror_first(attempts: "_Attempts") -> SolverResult:

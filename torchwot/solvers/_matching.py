@@ -21,10 +21,13 @@ from torchwot._runtime.status import Status
 from torchwot.solvers._loop import run
 from torchwot.solvers._solver import Report, Solver, WarmStart
 
-_SAMPLED_ROWS = 5  # more mistake fewer clouds for twins, and cost a pass over y each
-_SEPARATION = 4.0  # of the next target, over the twin's distance; less guesses more, and worse
+_SAMPLED_ROWS = 21  # at most; each costs a pass over y
+# The lead of twins over other sources that ends the sample. Wider ones mistake fewer clouds.
+_LEAD_TO_REFUSE, _LEAD_TO_ACCEPT = -2, 5
+_SEPARATION = 3.0  # of the next target, over the twin's distance; less guesses more, and worse
 _FEWEST_TARGETS = 8  # that show a spacing; fewer may be far clusters of one point each
 _MOST_ZERO_LEVEL = 1e-5  # of the scale; a lower one asks for more digits than sparse solvers have
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread a sample of any length over all the rows
 _WEIGHT_RATIO = 1.25  # between twins, at most; more takes two pictures on one grid for equal
 
 
@@ -63,8 +66,8 @@ def _spacings(problem: Problem, among: int | None = None) -> Array:
 
 def _spacing_of_twins(x: Array, y: Array, a: Array, b: Array) -> float:
     """A typical squared distance to the next target after the twin, over the mean. Or else 0."""
-    found = []
-    for source in x[:: -(-len(x) // _SAMPLED_ROWS)]:
+    found, lead = [], 0
+    for source in x[(np.arange(min(len(x), _SAMPLED_ROWS)) * _GOLDEN % 1 * len(x)).astype(int)]:
         offsets = y - source
         squares = np.einsum("jk,jk->j", offsets, offsets)
         nearest = squares.min()
@@ -74,9 +77,10 @@ def _spacing_of_twins(x: Array, y: Array, a: Array, b: Array) -> float:
             masses = a[(x == source).all(1)].sum(), b[squares == nearest].sum()
             is_twin = max(masses) <= _WEIGHT_RATIO * min(masses)
         found.append(following / squares.mean() if is_twin else 0.0)
-        if found.count(0.0) > 1:
-            return 0.0
-    return sorted(found)[len(found) // 2]
+        lead += 1 if is_twin else -1
+        if lead in (_LEAD_TO_REFUSE, _LEAD_TO_ACCEPT):
+            break
+    return sorted(found)[(len(found) - 1) // 2]
 
 
 def matching(problem: Problem, criteria: StoppingCriteria, report: Report) -> SolverResult:

@@ -28,6 +28,7 @@ from torchwot._linalg.line_search import last_accepted
 from torchwot._pairs import Dense, Plan
 from torchwot._problem import Problem, Tangent, fill_padding
 from torchwot._problem.curvature import expansion_at
+from torchwot._problem.scale import SHARE_OF_NEAREST
 from torchwot._runtime.batch import choose, dot, totals
 from torchwot._runtime.memory import MORE_MEMORY, sparse_newton_bytes
 from torchwot._runtime.shapes import Moments, PerProblem, PerSource, PerTarget
@@ -48,6 +49,8 @@ _RESIDUAL_OVER_MOVE = 0.2  # higher moves the centre sooner, and at 0.5 it wande
 _DAMPING = 0.1  # of each potential on its own; more is safer, and slows the smooth modes
 _LEAST_WEIGHT = 0.1  # of the mean, in the damping; higher is slower to fill the light targets
 _FEW_MOMENTS = 8  # with more, looking up a Gram matrix is cheaper than products of features
+_EVEN = 0.1  # orders of magnitude among the weights
+_NARROW = 7  # pairs a row; from a matching, wider rows take seconds to fill
 _SAMPLED_ROWS = 256  # for their width; all of them would take several copies of a large plan
 _MODEL_SHARES = (0.05, 0.2, 0.5, 1.0)  # of a row's move; finer ones cost more values of h
 
@@ -119,6 +122,15 @@ class SemismoothNewton(Solver[NewtonState], name="newton"):
             evaluations=8,
         )
         return Forecast(steps + 2, time)  # the start costs two
+
+    def _has_narrow_rows(self, problem: Problem) -> bool:
+        """Whether that is known with no plan to go by. Uneven weights make long chains of rows."""
+        is_foreseen = problem.features.count <= _FEW_MOMENTS and not problem.features.is_identity
+        is_even = problem.weight_orders < _EVEN
+        # The first ε spreads a row over all the neighbours that cost less.
+        is_spaced = problem.zero_level >= SHARE_OF_NEAREST * _PROXIMAL_RANGE[0] * problem.scale
+        is_plain = is_foreseen and is_even and bool(is_spaced.all())
+        return is_plain and _expected_width(problem) <= _NARROW
 
     def _schedule(self, problem: Problem) -> Schedule:
         return Schedule(lambda done: 1, 500, 60, True, estimate_slack=1.5, first_certificate_by=40)
