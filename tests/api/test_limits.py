@@ -114,7 +114,7 @@ def test_a_method_that_makes_no_progress_stops():
     assert solution.status == Status.STALLED and solution.n_iter < 2000
 
 
-def test_a_fallback_that_would_take_hours_is_skipped(monkeypatch):
+def test_a_fallback_that_would_take_hours_is_skipped(monkeypatch, tensor_operations):
     monkeypatch.setattr(InteriorPoint, "_forecast", lambda *_: Forecast(1, 1))
     monkeypatch.setattr(InteriorPoint, "_step", lambda self, problem, state: state)
     monkeypatch.setattr(SemismoothNewton, "_forecast", lambda *_: Forecast(1, 1e10))

@@ -82,7 +82,7 @@ def test_the_scale_benchmark_has_every_row(rows_of, tmp_path):
 def test_each_weak_loss_is_certified_beside_geomloss(rows_of):
     rows = [row for row in rows_of(training) if row[0] in ("synthetic", "digits", "patches")]
     ratios = [float(ratio) for row in rows for cell in row[3:] for ratio in cell.split(", ")]
-    assert len(ratios) == 30 and min(ratios) > 0
+    assert len(ratios) == 32 and min(ratios) > 0
 
 
 def test_the_launches_are_counted_beside_geomloss(monkeypatch, rows_of):

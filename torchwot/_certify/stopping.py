@@ -105,10 +105,12 @@ def check_termination(
     candidates: Candidates,
     warm_state: Any,
     earlier: SolverResult | None,
+    is_far: PerProblem | None = None,
 ) -> SolverResult:
     """Give each problem its status, after ``steps`` of its own and ``done`` of the batch's.
 
     One that has finished, or is not due, keeps its earlier result, as it would in a batch of one.
+    Likewise one that ``is_far`` by its solver's estimate runs on.
     """
     value, gap = certificate.primal.value, certificate.gap
     max_iter = criteria.max_iter or schedule.max_iter
@@ -155,6 +157,8 @@ def check_termination(
         status.masked_fill_(
             ~has_plan & proves_infeasible(problem, candidates.dual_points[0]), Status.INFEASIBLE
         )
+    if is_far is not None:
+        status.masked_fill_(is_far, RUNNING)
 
     records = floor, record_gap, record_iter, next_check
     result = SolverResult(certificate, status, n_iter, warm_state, *records, schedule.precision)

@@ -59,6 +59,7 @@ class _Batch:
     witnesses: Witnesses | None
     start: Certificate | None  # that of a warm start, until the first check
     result: SolverResult | None = None  # of the last check
+    is_far: PerProblem | None = None  # by the estimate, so that alone it would have no check yet
 
 
 class _Reading(NamedTuple):
@@ -134,9 +135,10 @@ class _Loop:
             self._done += steps
             if self._done - first < wait:
                 continue
-            gap = self._gap_if_all_far(batch.problem, state)
-            if gap is None:
-                return replace(batch, state=state, taken=batch.taken + (self._done - first))
+            is_far, gap = self._estimated(batch.problem, state)
+            if not gap > 0:
+                taken = batch.taken + (self._done - first)
+                return replace(batch, state=state, taken=taken, is_far=is_far)
             self._record(self._done, len(batch.members), gap)
 
     def _steps_ahead(self) -> int:
@@ -145,19 +147,18 @@ class _Loop:
             steps = min(steps, max(1, self._done // 3))
         return min(steps, self._max_iter - self._done) if self._done < self._max_iter else steps
 
-    def _gap_if_all_far(self, problem: Problem, state: Any) -> float | None:
-        """The solver's estimate of the worst relative gap, if a certificate can be put off."""
+    def _estimated(self, problem: Problem, state: Any) -> tuple[PerProblem | None, float]:
+        """Whose certificate can be put off. If all can, the worst relative gap, and else 0."""
         due_at = max(self._schedule.first_certificate_by, 2 * self._certified_at)
         is_overdue = self._done >= min(due_at, self._max_iter)
         if is_overdue or self._starts_near or problem.has_hard_constraints:
-            return None
+            return None, 0.0
         estimate = self._solver._estimate(problem, state)
         if estimate is None:
-            return None
+            return None, 0.0
         value, gap = estimate
-        is_far = self._criteria.is_far(problem, value, gap / self._schedule.estimate_slack).all()
-        worst = float(torch.where(is_far, (gap / value.abs()).amax(), 0.0))
-        return worst if worst > 0 else None
+        is_far = self._criteria.is_far(problem, value, gap / self._schedule.estimate_slack)
+        return is_far, float(torch.where(is_far.all(), (gap / value.abs()).amax(), 0.0))
 
     def _check(self, batch: _Batch) -> tuple[_Batch, _Reading]:
         """Certify the solver's candidates, and give each problem its status."""
@@ -175,6 +176,7 @@ class _Loop:
             candidates=candidates,
             warm_state=self._solver._warm_state(problem, batch.state),
             earlier=batch.result,
+            is_far=batch.is_far if len(batch.members) > 1 else None,
         )
         batch = replace(batch, start=None, result=result)
         try:
