@@ -47,15 +47,16 @@ def value_findings(case, solution):
         if is_single and not case.unnormalized:
             # Far from the origin, the rounding of a row's sum would move its barycenter.
             plan = plan * (reference.a / plan.sum(1))[:, None]
-        paid = reference.value(plan)
+        plans, paid = [plan], reference.value(plan)
         if is_single:  # likewise at a kink, where even the plan's own rounding costs a lot
-            paid = min(paid, reference.value(unrounded_plan(solution)[reference.present]))
+            unrounded = unrounded_plan(solution)[reference.present]
+            plans, paid = [plan, unrounded], min(paid, reference.value(unrounded))
         if not (plan.min() >= 0 and error <= (5e-6 if is_single else 1e-9)):
             yield "false certificate", f"the plan is off its marginals by {error:.2g}"
         if paid - value > (1e-4 if is_single else 1e-8) * (1 + abs(value)):
             yield "false certificate", f"{state}, and the plan costs {paid:.12g}"
         # To beat the reference is no fault if the plan, made exactly feasible, does so too.
-        least = min(optimum - REFERENCE_GAP, reference.value(reference.rounded(plan)))
+        least = min(optimum - REFERENCE_GAP, *map(reference.value, map(reference.rounded, plans)))
         if is_accurate and value < least - slack:
             yield "false certificate", state
     allowed = 10 * TOL * abs(optimum) + 1e-5

@@ -7,8 +7,15 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import assert_close, double, payoff, random_problem, squared_distances
-from torchwot import costs, solve
+from tests.helpers import (
+    assert_close,
+    double,
+    payoff,
+    random_problem,
+    squared_distances,
+    squared_error,
+)
+from torchwot import ConvergenceWarning, costs, solve
 from torchwot._certify import certify
 from torchwot._kernels import backends
 from torchwot.solvers import InteriorPoint
@@ -115,3 +122,15 @@ def test_the_bound_keeps_up_with_the_steps(monkeypatch, backend):
     monkeypatch.setattr(InteriorPoint, "_candidates", watched)
     assert solve(x, x + 3e-3 * noise, method="interior", tol=1e-2).converged
     assert max(gaps) < 1.2
+
+
+@pytest.mark.parametrize("cost", [costs.Quadratic(), costs.Barycentric(squared_error)])
+def test_the_loops_stay_put_where_a_row_cannot_be_factored(monkeypatch, cost):
+    """Its root is then NaN, which LAPACK lets through."""
+    monkeypatch.setattr(loops, "ROW_RIDGE", -1e20)
+    monkeypatch.setattr(backends, "_setting", "numba")
+    x, y, a, b = random_problem(0, 20, 25)
+    with pytest.warns(ConvergenceWarning):
+        solution = solve(x, y, a, b, cost=cost, method="interior", max_iter=3)
+    assert_close(solution.barycenters, (b @ y).expand_as(x), atol=1e-2)
+    assert solution.bound <= solve(x, y, a, b, method="mirror").value <= solution.value

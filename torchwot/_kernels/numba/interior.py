@@ -247,7 +247,7 @@ def _direction(
             primal_fall, dual_fall = greater(primal_fall, -primal[j]), greater(dual_fall, -dual[j])
     short[0], short[1] = primal_fall, dual_fall
     largest_of_all(team, short[:2])
-    if not _is_finite(dot(dv, dv)):
+    if not _is_finite(dv):
         return 0.0, 0.0
     copy(found.column[: m * (team.rank == 0)], dv)
     common = 1 / max(short[0], short[1])
@@ -358,6 +358,9 @@ def _summed(scratch: Scratch, first: float, second: float) -> tuple[float, float
 
 
 @inner
-def _is_finite(number: float) -> bool:
-    """From its bits, since the compiler assumes that it is."""
-    return np.float64(number).view(np.int64) & _EXPONENT_BITS != _EXPONENT_BITS
+def _is_finite(vector: Array) -> bool:
+    """From its bits in memory. The compiler assumes it of any number that it has worked out."""
+    faults = 0
+    for bits in vector.view(np.int64):
+        faults += bits & _EXPONENT_BITS == _EXPONENT_BITS
+    return faults == 0

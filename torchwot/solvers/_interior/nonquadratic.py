@@ -50,15 +50,15 @@ class DampedNewtonSystem(DenseNewtonSystem):
         modelled = dot(direction.multipliers[..., 1:], dz)  # dz·(∇²h + damping) dz
         allowance = 0.9 * dot(problem.a, modelled).abs() + state.mu
         start, slope = self._tangent.at(state.moments), dot(self._tangent.gradient, dz)
+        reach = state.moments.abs() + problem.features.origin.abs() + dz.abs()
+        noise = 10 * convex.resolution * (start.abs() + dot(self._tangent.gradient.abs(), reach))
         rises = {}  # of h above its tangent, beyond rounding error
 
         def is_trusted(share: float) -> PerProblem:
             trial = length * share
             z = torch.addcmul(state.moments, per_problem(trial, dz), dz)
             linear = torch.addcmul(start, trial.unsqueeze(1), slope)
-            rises[share] = (convex.value(z) - linear).sub_(
-                linear.abs(), alpha=10 * convex.resolution
-            )
+            rises[share] = (convex.value(z) - linear).sub_(noise)
             return dot(problem.a, rises[share]) <= trial * allowance
 
         shortest = torch.full_like(length, _STEP_SHARES[0])
