@@ -53,6 +53,7 @@ class BlockSystem:
         identity = torch.eye(blocks.shape[3], dtype=lower.dtype, device=lower.device)
         half = torch.linalg.solve_triangular(lower, identity, upper=False)
         self._blocks = (half.mT @ half).mul_(roots)
+        self._own_weights = b.clamp(min=tiny).expand_as(scaling).gather(2, self._index)
         is_in_block = torch.zeros_like(scaling, dtype=torch.bool).scatter_(
             2, self._index, weights > 0
         )
@@ -94,8 +95,6 @@ class BlockSystem:
 
     def _response(self, force: PerPair) -> PerPair:
         """``W force / b``."""
-        own = (self._blocks @ force.gather(2, self._index).unsqueeze(3)).squeeze(3)
-        b = self._columns.weights.clamp(min=LIMITS[force.dtype].tiny).unsqueeze(1).expand_as(force)
-        return (self._elsewhere * force).scatter_add_(
-            2, self._index, own / b.gather(2, self._index)
-        )
+        # The blocks are symmetric, and a CPU multiplies a row by them five times as fast.
+        own = (force.gather(2, self._index).unsqueeze(2) @ self._blocks).squeeze(2)
+        return (self._elsewhere * force).scatter_add_(2, self._index, own.div_(self._own_weights))

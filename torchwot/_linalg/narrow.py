@@ -24,12 +24,12 @@ class NarrowSystem:
         """``unit`` is the scaling of a pair with a density of 1."""
         self._raised = scaling.float().clamp_(min=_LEAST_DENSITY * unit)
         self._system = form(cast(marginals, torch.float32), self._raised)
-        self._lowering = scaling / self._raised
+        self._lowering = scaling / self._raised.double()
 
     def rescaled(self, scaling: PerPair) -> "NarrowSystem":
         """The same factors, for a scaling that differs little where it is large."""
         other = copy.copy(self)
-        other._lowering = scaling / self._raised
+        other._lowering = scaling / self._raised.double()
         return other
 
     def solve(
