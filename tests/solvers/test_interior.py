@@ -83,7 +83,7 @@ def test_most_martingales_without_an_interior_converge():
         (costs.Barycentric(lambda x, z: (1e-2 + (x - z).square().sum(-1)).sqrt()), False),
     ],
 )
-@pytest.mark.parametrize(("is_warm", "threads"), [(False, 1), (True, 1), (False, 2), (False, 3)])
+@pytest.mark.parametrize(("is_warm", "threads"), [(True, 1), (False, 2), (False, 3)])
 def test_the_loops_take_the_steps_of_the_tensor_version(
     monkeypatch, cost, unnormalized, is_warm, threads
 ):

@@ -49,8 +49,15 @@ def test_linear_wotuk_with_tiny_weights_has_its_closed_form(seed, reg, method):
     assert_close(solution.value, b @ least, rtol=1e-4)
 
 
-def test_a_trial_ends_where_its_own_estimate_gave_up(monkeypatch):
-    """A value near 0 has the bound 0, whose gap would promise an early end."""
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"unnormalized": True},
+        {"cost": costs.Barycentric(lambda x, z: (x - z).square().sum(-1).add(1).sqrt() - 1)},
+    ],
+)
+def test_a_trial_ends_where_its_own_estimate_gave_up(monkeypatch, options):
+    """A bound of 0 must not promise an early end, nor slow progress pass for a kink."""
     x, y = training_data.pair(training_data.synthetic, 8, 128, 3, "late", 0)
     monkeypatch.setattr(Ascent, "_advance", None)
-    assert solve(x, y, unnormalized=True, tol=1e-3).converged.all()
+    assert solve(x, y, tol=1e-3, **options).converged.all()

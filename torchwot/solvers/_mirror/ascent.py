@@ -79,7 +79,8 @@ class Ascent(Solver[AscentState]):
         iterates, progress = driver.approach(
             state.task, state.iterates, state.first_check, most, report, secants
         )
-        is_kinked = state.task.kind == Kind.CALLBACK and (progress.verdict == rules.GAVE_UP).any()
+        is_stuck = rules.is_stuck(progress.checked_at, progress.record_steps)
+        is_kinked = state.task.kind == Kind.CALLBACK and is_stuck.any()
         steps = progress.checked_at.astype(int).tolist()
         if state.overshoots and (progress.verdict == rules.MET).all():
             # Under reg, as many steps again double the digits.
