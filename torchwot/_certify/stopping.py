@@ -122,11 +122,8 @@ def check_termination(
         # The plan can be told to within atol even where the value's dtype cannot.
         floor = widening.clamp(max=criteria.atol).add_(certificate.noise, alpha=2)
     has_plan, status = value < torch.inf, torch.full_like(n_iter, RUNNING)
-    record_gap, record_iter, stalled = (
-        gap,
-        n_iter,
-        gap < floor,
-    )  # which is false where there is no bound yet
+    record_gap, record_iter = gap, n_iter
+    stalled = gap < floor  # which is false where there is no bound yet
     if earlier is not None:
         idle = has_plan & (gap > 0.8 * earlier.record_gap)
         record_gap = torch.where(idle, earlier.record_gap, gap)

@@ -26,7 +26,7 @@ from torchwot._kernels.numba.threads import (
     Team,
     is_stopped,
     largest_of_all,
-    sum_of_all,
+    sums_of_two,
     wait_for_all,
 )
 from torchwot._runtime.shapes import Array
@@ -202,7 +202,7 @@ def _linearise(
             row_violation += rows.a[i] * max(largest(scratch.residual[i]), 0.0)
             take_largest(column_violations, scratch.residual[i])
     largest_of_all(team, column_violations)
-    row_violation = _summed(scratch, row_violation, 0.0)[0]
+    row_violation = sums_of_two(team, scratch.short[0], row_violation, 0.0)[0]
     return row_violation if settings.has_exact_rows else dot(model.b, column_violations)
 
 
@@ -219,7 +219,7 @@ def _direction(
     """It returns the lengths at which π and S reach zero, or 1."""
     equations, dv, (count, m) = scratch.equations, scratch.dv, rows.basis.shape
     team, line, short = equations.team, scratch.lines[0], scratch.short[0]
-    dv[:], equations.lines[1] = 0, 0
+    dv[:] = 0
     for i in range(team.first, team.last):
         density, slack, weights = state.point[0, i], state.point[1, i], equations.weights[i]
         stationarity, residual, factor = found.growth[1, i], scratch.residual[i], factors[i]
@@ -271,7 +271,7 @@ def _moved_mu(
             ratio = (1 + lengths[0] * primal[j]) * (1 + lengths[1] * dual[j])
             mean += model.b[j] * density[j] * slack[j] * ratio
         total += rows.a[i] * mean
-    return _summed(scratch, total, 0.0)[0]
+    return sums_of_two(team, scratch.short[0], total, 0.0)[0]
 
 
 @inlined
@@ -341,20 +341,12 @@ def _move(
             rise += rows.a[i] * z[c] * (model.slope[i, c] + dot(z, model.hessian[c]) / 2)
     if team.rank == 0:
         add_multiple(state.column, dual_length, scratch.dv)
-    return _summed(scratch, mu, rise)
+    return sums_of_two(team, scratch.short[0], mu, rise)
 
 
 @inlined
 def _gradient(model: Model, state: State, i: int, c: int) -> float:
     return model.slope[i, c] + dot(state.moments[i], model.hessian[c])
-
-
-@inner
-def _summed(scratch: Scratch, first: float, second: float) -> tuple[float, float]:
-    totals = scratch.short[0, :2]
-    totals[0], totals[1] = first, second
-    sum_of_all(scratch.equations.team, totals)
-    return totals[0], totals[1]
 
 
 @inner

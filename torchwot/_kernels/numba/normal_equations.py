@@ -37,16 +37,19 @@ class Equations(NamedTuple):
     weighted: Array  # (d + 1, m): Ψ W_i
     gram: Array  # (d + 1, d + 1)
     short: Array  # (2, d + 1)
-    lines: Array  # (2, m)
+    lines: Array  # (1, m)
+    zeros: Array  # (m,)
     sizes: Array  # for BLAS
 
     @staticmethod
     def of(teams: list[Team], n: int, m: int, count: int, unknowns: int) -> list["Equations"]:
         shared = np.empty((n, m)), np.empty((n, unknowns, count)), np.empty((len(teams), m * m))
         block = min(n, _BLOCK // unknowns) * unknowns
-        shapes = (block, m), (count, m), (count, count), (2, count), (2, m)
+        shapes = (block, m), (count, m), (count, count), (2, count), (1, m)
         return [
-            Equations._make([team, *shared, *map(np.empty, shapes), np.empty(4, np.int32)])
+            Equations._make(
+                [team, *shared, *map(np.empty, shapes), np.zeros(m), np.empty(4, np.int32)]
+            )
             for team in teams
         ]
 
@@ -56,8 +59,8 @@ def factor(rows: Rows, equations: Equations, ridge: float, row_ridge: float) -> 
     """Form and factor ``Δ − UᵀU`` for the present weights. It returns whether that worked."""
     team, weighted, coupling = equations.team, equations.weighted, equations.coupling
     (count, m), unknowns = rows.basis.shape, len(rows.diagonal)
-    matrix, diagonal, zeros = equations.matrices[team.rank], equations.lines[0], equations.lines[1]
-    matrix[:], diagonal[:], zeros[:] = 0, 0, 0
+    matrix, diagonal = equations.matrices[team.rank], equations.lines[0]
+    matrix[:], diagonal[:] = 0, 0
     filled = 0
     for i in range(team.first, team.last):
         weights, own = equations.weights[i], equations.factors[i]
@@ -67,7 +70,7 @@ def factor(rows: Rows, equations: Equations, ridge: float, row_ridge: float) -> 
                 weighted[c, j] = rows.basis[c, j] * weights[j]
         product(equations.gram, np.intp(0), weighted, rows.basis)
         _invert_row(equations.gram, rows.root[i], rows.diagonal, row_ridge, rows.a[i], own)
-        few_products(coupling[filled : filled + unknowns], own, weighted, zeros)
+        few_products(coupling[filled : filled + unknowns], own, weighted, equations.zeros)
         filled += unknowns
         if filled == len(coupling) or i == team.last - 1:
             blas.subtract_gram(matrix, flat(coupling, 0, filled), m, equations.sizes)
@@ -120,13 +123,13 @@ def eliminate_row(
     rows: Rows, equations: Equations, i: int, kernel: Array, row_sums: Array, t: Array, side: Array
 ) -> None:
     """Row i's t while dv is 0, and its part ``U_iᵀ t − a_i kernel`` of the columns' side."""
-    excess, pull, force = equations.short[0], equations.short[1], equations.lines[:1]
+    excess, pull, force = equations.short[0], equations.short[1], equations.lines
     few_dots(excess, kernel, rows.basis)
     for c in range(len(excess)):
         excess[c] -= row_sums[c]
     t[:] = 0
     _add_through_factor(equations.factors[i], excess, t, pull)
-    few_products(force, equations.short[1:], rows.basis, equations.lines[1])
+    few_products(force, equations.short[1:], rows.basis, equations.zeros)
     a, weights = rows.a[i], equations.weights[i]
     for j in range(len(side)):
         side[j] += weights[j] * force[0, j] - a * kernel[j]

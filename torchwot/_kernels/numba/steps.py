@@ -21,7 +21,7 @@ from torchwot._kernels.numba.rows import (
     take_largest,
 )
 from torchwot._kernels.numba.terms import evaluate
-from torchwot._kernels.numba.threads import is_stopped, largest_of_all, sum_of_all
+from torchwot._kernels.numba.threads import is_stopped, largest_of_all, sum_of_all, sums_of_two
 from torchwot._runtime.shapes import Array
 
 _planned, _reviewed, _checked = rules.planned, rules.reviewed, rules.checked
@@ -141,8 +141,9 @@ def _review(
 ) -> None:
     """Weigh the evidence, and make the new plan the latest if it is accepted."""
     first, last, m = scratch.team.first, scratch.team.last, len(model.b)
-    curvature, tilt = _summed(
-        scratch,
+    curvature, tilt = sums_of_two(
+        scratch.team,
+        scratch.wide_lines[0],
         dot(model.a[first:last], trial.curvature[first:last]),
         dot(model.a[first:last], trial.tilt[first:last]),
     )
@@ -253,7 +254,7 @@ def _estimate(
     largest_of_all(team, most)
     sum_of_all(team, total)
     sum_of_all(team, mean)
-    value, bound = _summed(scratch, value, bound)
+    value, bound = sums_of_two(team, scratch.wide_lines[0], value, bound)
     sizes = unpacked(Sizes, model.sizes)
     for j in range(m):
         slacks = _column_bound(settings, -float(most[j]), total[j]), -float(mean[j])
@@ -280,11 +281,3 @@ def _c_transform(
     for j in range(len(gain)):
         gain[j] += row
     return row
-
-
-@inlined
-def _summed(scratch: Scratch, first: float, second: float) -> tuple[float, float]:
-    totals = scratch.wide_lines[0, :2]
-    totals[0], totals[1] = first, second
-    sum_of_all(scratch.team, totals)
-    return totals[0], totals[1]

@@ -98,6 +98,14 @@ def sum_of_all(team: Team, values: Array) -> None:
 
 
 @inner
+def sums_of_two(team: Team, room: Array, first: float, second: float) -> tuple[float, float]:
+    """`sum_of_all` for two numbers, which pass through the start of a float64 vector."""
+    room[0], room[1] = first, second
+    sum_of_all(team, room[:2])
+    return room[0], room[1]
+
+
+@inner
 def largest_of_all(team: Team, values: Array) -> None:
     if len(team.arrivals) > 1:
         parts = team.parts[_exchange(team, values)]

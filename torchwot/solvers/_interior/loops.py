@@ -58,7 +58,7 @@ def _quadratic_steps(
     problem: Problem, state: InteriorState, most: int
 ) -> tuple[InteriorState, list[int], Array]:
     """With each problem's count of steps, and its relative gap after each."""
-    state, term = replace(state, point=state.point.clone()), state.term
+    term = state.term
     found = _Batch(problem, state, term.rows, term.slope, term.hessian, most).advance()
     point, multipliers, column, moments, numbers, _ = map(torch.from_numpy, found)
     mu, ridge, taken = numbers.unbind(1)
@@ -87,12 +87,12 @@ class _Batch:
         )
         numbers, gaps = np.zeros((len(slope), 3)), np.empty((len(slope), most_steps))
         numbers[:, 0], numbers[:, 1] = as_arrays(state.mu, state.ridge)
-        point, *vectors = as_arrays(state.point, state.multipliers, state.column, state.moments)
-        self._state = loops.State._make([point, *map(np.copy, vectors), numbers, gaps])
+        moving = as_arrays(state.point, state.multipliers, state.column, state.moments)
+        self._state = loops.State._make([*moving, numbers, gaps])
         self._stop = np.zeros(1, np.int64)
 
     def advance(self) -> loops.State:
-        """It moves the state's point in place."""
+        self._state = loops.State._make(map(np.copy, self._state))  # the loops move it in place
         self._run(None)
         return self._state
 

@@ -14,7 +14,7 @@ which is the system of `torchwot._linalg.system` with ``D = π / (S + reg + ρ �
 """
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,8 +74,6 @@ class Direction:
 class DenseNewtonSystem:
     """The `NewtonSystem` at one state. Its subclasses are for an h that is not quadratic."""
 
-    has_affine_gradient: ClassVar[bool] = True
-
     def __init__(self, problem: Problem, state: InteriorState) -> None:
         self._problem, self._state = problem, state
         self.model = self._local_model()
@@ -124,9 +122,9 @@ class DenseNewtonSystem:
             dual += factor
         # A gradient that is not affine in π moves in a way that only a common step keeps up with.
         problem = self._problem
-        is_common = problem.reg or problem.columns.is_soft or not self.has_affine_gradient
+        is_common = problem.reg or problem.columns.is_soft or not problem.convex.is_quadratic
         steepest = growth.amin((1, 2, 3) if is_common else (2, 3), keepdim=True)
-        lengths = length_to_boundary(steepest).expand(-1, 2, 1, 1)
+        lengths = torch.div(-1, steepest.clamp(max=-1)).expand(-1, 2, 1, 1)
         return Direction(growth, multipliers, column, lengths)
 
     def mu_ratio(self, direction: Direction) -> PerProblem:
@@ -152,7 +150,7 @@ class DenseNewtonSystem:
         deficit = self._to_path.addcmul_(primal, dual, value=-1 / LEAST_PRODUCT).relu_()
         push = self._gains.recentring * LEAST_PRODUCT
         centred = self.direction(self._corrected.add_(deficit, alpha=push))
-        if self.has_affine_gradient and not self._problem.has_hard_constraints:
+        if self._problem.convex.is_quadratic and not self._problem.has_hard_constraints:
             return centred
         # With no interior, or a Hessian that varies, a push that shortens the step can jam.
         is_longer = (centred.lengths - corrector.lengths).sum((1, 2, 3)) > 0
@@ -211,7 +209,7 @@ class DenseNewtonSystem:
     def _held_up(self, target: PerProblem) -> PerProblem:
         """μ must not fall far ahead of the conditions that a step meets only roughly."""
         problem, mu = self._problem, self._state.mu
-        if not self.has_affine_gradient:
+        if not problem.convex.is_quadratic:
             # How far the potential of an exact side would have to fall, to be feasible.
             weights, along = (problem.a, 2) if problem.rows.is_exact else (problem.b, 1)
             violation = dot(weights, self._dual_residual.amax(along).clamp(min=0))
@@ -248,8 +246,3 @@ def _linearised_columns(problem: Problem, state: InteriorState) -> tuple[Margina
     sums = Dense(state.point[:, 0]).column_sums(problem.a)
     wanted = sums * (1 - sums.log() - state.column / problem.columns.rho)
     return problem.marginals_at(lambda: sums).columns, problem.b * wanted
-
-
-def length_to_boundary(steepest_growth: Tensor) -> Tensor:
-    """At which ``1 + length · growth`` reaches 0, or 1 if that comes first."""
-    return torch.div(-1, steepest_growth.clamp(max=-1))

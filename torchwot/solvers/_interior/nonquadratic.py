@@ -34,8 +34,6 @@ class DampedNewtonSystem(DenseNewtonSystem):
     step is damped by the curvature that was met (Levenberg, 1944).
     """
 
-    has_affine_gradient = False
-
     def _local_model(self) -> LocalModel:
         problem, z, damping = self._problem, self._state.moments, self._state.term
         self._tangent = problem.convex.tangent(z)
@@ -75,8 +73,6 @@ class DampedNewtonSystem(DenseNewtonSystem):
 
 class ConicNewtonSystem(DenseNewtonSystem):
     """For a norm, whose cones follow the path too. Their target shifts the gradient."""
-
-    has_affine_gradient = False
 
     def __init__(self, problem: Problem, state: InteriorState) -> None:
         self._cones = ConeSystem(state.term)
